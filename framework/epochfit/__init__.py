@@ -1,0 +1,1 @@
+"""Posterior samples and evidence for stars and galaxies, from all exposures at once."""

@@ -1,0 +1,214 @@
+"""The configuration: from TOML or a mapping to configured plugins."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import Field
+
+from epochfit.interfaces.calibration import Calibration
+from epochfit.interfaces.model import Model
+from epochfit.interfaces.operator import Operator
+from epochfit.interfaces.prior import Prior
+from epochfit.interfaces.reader import Reader
+from epochfit.interfaces.sampler import Sampler
+from epochfit.interfaces.wrappers import Grouping, Sharing
+from epochfit.text import read_toml
+from epochfit_registry import InputError, Plugin, Registry, Settings, validate
+
+P = TypeVar("P", bound=Plugin)
+T = TypeVar("T")
+
+# A label names a folder and prefixes columns.
+LABEL = re.compile(r"\w[\w.+-]{0,63}")
+
+
+class FitSettings(Settings):
+    """The table `[fit]`."""
+
+    likelihood: Literal["auto", "coadd", "exposures"] = "auto"
+    """`auto` keeps the Fourier coadd's weights where the exposures confirm them."""
+    exact_calibration: bool = False
+    """Let the calibrations' effects follow each draw (the thesis's L_c). Slow."""
+    save_offsets: bool = False
+    """Store each exposure's inferred calibration offsets."""
+    reject_artefacts: bool = True
+    """Set aside a stamp that is spoilt by something that the mask missed."""
+    stamp_radius: float | None = Field(None, gt=0)
+    """Arcsec. By default each source's radius is found from its light."""
+    max_stamp_radius: int = Field(128, ge=8, le=512)
+    """Pixels. A source's stamp grows no further than this."""
+    psf_orders: tuple[int, int, int, int] = (0, 2, 2, 0)
+    """Shapelet orders of the PSF's four components, from its core to its wings."""
+
+
+class MeasureSettings(Settings):
+    """The table `[measure]`."""
+
+    operators: list[Any] | None = None
+    """By default flux, moments and star_galaxy, and light_curve if a model is variable."""
+
+
+class FileSettings(Settings):
+    """The top level."""
+
+    exposures: Any = None
+    """The table of exposures."""
+    sources: Any = None
+    """The table of sources."""
+    reader: Any = "tables"
+    """A reader plugin, in place of the two tables."""
+    models: dict[str, Any] = Field(
+        {"star": "point", "galaxy": {"plugin": "shapelet", "basis": "bulge_disc"}}, min_length=1
+    )
+    """The models, by label."""
+    calibrations: list[Any] = Field(["sky", "zeropoint", "psf", "astrometry"])
+    """The calibrations to integrate out."""
+    blend: Any = "blend"
+    """How overlapping sources are fitted together; false fits each alone."""
+    seed: int = Field(0, ge=0)
+    """With a source's id, sets its random numbers."""
+    fit: dict[str, Any] = Field({})
+    """How the likelihood is formed."""
+    measure: dict[str, Any] = Field({})
+    """What is measured from the samples."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One table under `[models]`."""
+
+    label: str
+    model: Model
+    sharing: Sharing
+    prior: Prior
+    sampler: Sampler
+
+    def selections(self) -> dict[str, dict[str, Any]]:
+        """Each plugin's name and settings."""
+        keys = ("model", "coefficients", "prior", "sampler")
+        plugins = (self.model, self.sharing, self.prior, self.sampler)
+        return {key: plugin.selection() for key, plugin in zip(keys, plugins, strict=True)}
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked configuration."""
+
+    reader: Reader
+    recipes: dict[str, Recipe]
+    calibrations: tuple[Calibration, ...]
+    blend: Grouping | None
+    operators: tuple[Operator, ...]
+    fit: FitSettings
+    seed: int
+    versions: dict[str, str]
+    """The version of each distribution that supplies plugins."""
+    warnings: tuple[str, ...]
+    """Plugins that failed to load."""
+
+
+def load_config(
+    config: str | PathLike[str] | Mapping[str, Any], plugins: Iterable[type[Plugin]] = ()
+) -> Config:
+    """Read a TOML file or its equivalent mapping. One `InputError` lists every problem."""
+    registry = Registry.installed(plugins)
+    if isinstance(config, Mapping):
+        return _Builder(registry, Path.cwd()).config(config)
+    path = Path(config)
+    table = read_toml(path)
+    try:
+        return _Builder(registry, path.absolute().parent).config(table)
+    except InputError as error:
+        raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
+
+
+class _Builder:
+    """Builds each part in turn, and keeps going after a problem so as to report them all."""
+
+    def __init__(self, registry: Registry, folder: Path) -> None:
+        self._registry = registry
+        self._folder = folder
+        self._problems: list[str] = []
+
+    def config(self, table: Mapping[str, Any]) -> Config:
+        top = self._attempt(lambda: validate(FileSettings, table, ""))
+        if top is None:
+            known = {key: table[key] for key in table if key in FileSettings.model_fields}
+            try:
+                top = validate(FileSettings, known, "")
+            except InputError:
+                raise InputError(*self._problems) from None
+        reader = self._reader(top)
+        recipes = {label: self._recipe(label, entry) for label, entry in top.models.items()}
+        calibrations = self._list(Calibration, top.calibrations, "calibrations")
+        blend = self._blend(top.blend)
+        fit = self._attempt(lambda: validate(FitSettings, top.fit, "fit"))
+        measure = self._attempt(lambda: validate(MeasureSettings, top.measure, "measure"))
+        selected = measure and measure.operators
+        if selected is None:
+            varies = any(recipe and recipe.sharing.per_exposure for recipe in recipes.values())
+            selected = ["flux", "moments", "star_galaxy", *(["light_curve"] if varies else [])]
+        operators = self._list(Operator, selected, "measure.operators")
+        if len({label.lower() for label in recipes}) < len(recipes):
+            self._problems.append("models: two labels differ only in letter case.")
+        if self._problems:
+            raise InputError(*self._problems)
+        versions = {e.distribution: e.version or "" for e in self._registry if e.distribution}
+        warnings = tuple(map(str, self._registry.failures))
+        return Config(
+            reader, recipes, calibrations, blend, operators, fit, top.seed, versions, warnings
+        )
+
+    def _reader(self, top: FileSettings) -> Any:
+        tables = {k: v for k in ("exposures", "sources") if (v := getattr(top, k)) is not None}
+        selection = {"plugin": top.reader} if isinstance(top.reader, str) else top.reader
+        if isinstance(selection, Mapping):
+            selection = {**tables, **selection}
+        return self._build(Reader, selection, "" if top.reader == "tables" else "reader")
+
+    def _blend(self, selection: Any) -> Any:
+        if selection is False:
+            return None
+        if selection is True or isinstance(selection, Mapping):
+            selection = {"plugin": "blend", **({} if selection is True else selection)}
+        return self._build(Grouping, selection, "blend")
+
+    def _recipe(self, label: str, entry: Any) -> Any:
+        where = f"models.{label}"
+        if not LABEL.fullmatch(label):
+            self._problems.append(f"{where}: a label is a word of letters, digits and _ . + -")
+        table = dict(entry) if isinstance(entry, Mapping) else {"plugin": entry}
+        sharing = table.pop("coefficients", "multiband")
+        sharing = self._build(Sharing, sharing, f"{where}.coefficients")
+        sampler = self._build(Sampler, table.pop("sampler", "importance"), f"{where}.sampler")
+        prior = table.pop("prior", None)
+        configured = len(table) == 1 and isinstance(table.get("plugin"), Model)
+        model = self._build(Model, table["plugin"] if configured else table, where)
+        if model and sampler:
+            model = model.for_sampler(sampler)
+        if prior is None and model and sharing:
+            prior = sharing.default_prior(model)
+        prior = None if prior is None else self._build(Prior, prior, f"{where}.prior")
+        parts = (model, sharing, prior, sampler)
+        return Recipe(label, *parts) if all(parts) else None
+
+    def _list(self, base: type[P], selections: list[Any], where: str) -> tuple[P, ...]:
+        built = [self._build(base, s, f"{where}[{i}]") for i, s in enumerate(selections)]
+        names = [plugin.name for plugin in built if plugin]
+        if base is Calibration and len(set(names)) < len(names):
+            self._problems.append(f"{where}: a calibration is listed twice, so would count twice.")
+        return tuple(built)
+
+    def _build(self, base: type[P], selection: Any, where: str) -> Any:
+        return self._attempt(lambda: self._registry.build(base, selection, where, self._folder))
+
+    def _attempt(self, step: Callable[[], T]) -> Any:
+        try:
+            return step()
+        except InputError as error:
+            self._problems.extend(error.problems)
+            return None

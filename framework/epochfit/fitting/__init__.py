@@ -1,0 +1,1 @@
+"""From a survey to fitted sources, one batch at a time. Touches no output file."""

@@ -1,0 +1,1 @@
+"""The posterior that samplers see: its inner integral, its peak and its diagnostics."""

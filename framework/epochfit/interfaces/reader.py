@@ -1,0 +1,121 @@
+"""Readers: from the user's files to sources and exposures. Nothing after them sees a file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from epochfit.arrays import Array
+from epochfit_registry import Plugin
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources to fit, in the order of the catalogue."""
+
+    ids: pa.Array
+    """Unique, and either int64, uint64 or string."""
+    positions: Array
+    """(n, 2): ICRS (ra, dec) in degrees, or 0-based (x, y) when there is a `pixel_scale`."""
+    pixel_scale: float | None = None
+    """Arcsec a pixel, for cut-outs that have no WCS and share one grid."""
+    models: Sequence[str | None] | None = None
+    """The one label to fit to each source; None fits every model."""
+    groups: Sequence[str | None] | None = None
+    """Sources with one value are fitted together; None leaves a source to the blend plugin."""
+    epochs: Array | None = None
+    """(n,): the MJD at which each position holds; NaN means the exposures' mean."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class PsfImage:
+    """A point source as recorded, pixel response included, centred at the array's middle."""
+
+    samples: Array
+    """(ny, nx), along the exposure's pixel axes, at any normalisation."""
+    oversampling: float = 1.0
+    """Samples for each exposure pixel, along one axis."""
+
+
+@dataclass(frozen=True)
+class ExposureInfo:
+    """What holds for a whole exposure."""
+
+    name: str
+    band: str
+    mjd: float = np.nan
+    """Mid-exposure; NaN when unknown."""
+    flux_scale: float = 1.0
+    """nJy in one unit of the original image."""
+    gain: float = np.inf
+    """Electrons in one image unit, when the weights leave out the sources' photon noise."""
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    """The exposure's other cells, such as `sky_err`, for calibrations. Empty ones are absent."""
+    folder: Path = Path()
+    """What a path among the `columns` is relative to."""
+    notes: tuple[str, ...] = ()
+    """What the reader understood, such as where the zero point came from."""
+
+
+class Exposure(ABC):
+    """One image. It is pickled for the workers, so it should open files only when asked.
+
+    Every method takes many sources at once. `rows` are their places in `Sources`, for formats
+    that keep a cut-out for each source; a whole image can ignore them.
+    """
+
+    info: ExposureInfo
+
+    @abstractmethod
+    def locate(self, rows: Array, positions: Array) -> tuple[Array, Array]:
+        """Where `positions` (n, 2), in the units of `Sources.positions`, fall.
+
+        Returns 0-based pixel (x, y), shape (n, 2), and Jacobians d(west, north) / d(x, y) in
+        arcsec a pixel, shape (n, 2, 2). Both are NaN for a position more than 16 pixels off
+        the image. Without a WCS the Jacobian is the pixel scale times the identity.
+        """
+
+    @abstractmethod
+    def cut(self, rows: Array, boxes: Array) -> list[tuple[Array, Array]]:
+        """The pixels and weights in each integer box (x0, y0, nx, ny), both of shape (ny, nx).
+
+        Pixels are in nJy, less the sky; weights are inverse variances. A bad pixel has value 0
+        and weight 0. A box may cross the edge: beyond it the value is NaN and the weight 0.
+        """
+
+    @abstractmethod
+    def psfs(self, rows: Array, pixels: Array) -> list[PsfImage]:
+        """The PSF at each of `pixels` (n, 2). Return one object each time if it is constant."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Everything that a reader found."""
+
+    sources: Sources
+    exposures: Sequence[Exposure]
+    fingerprint: str
+    """Changes when any input does. A run resumes only where it is the same."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        """The bands, in order of first appearance."""
+        return tuple(dict.fromkeys(exposure.info.band for exposure in self.exposures))
+
+
+class Reader(Plugin):
+    """Reads a survey."""
+
+    kind: ClassVar[str] = "reader"
+
+    @abstractmethod
+    def read(self) -> Survey:
+        """Check the input and describe it. Raise one `InputError` that lists every problem."""

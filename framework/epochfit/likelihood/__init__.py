@@ -1,0 +1,1 @@
+"""The likelihood of a group of sources, with the calibrations integrated out."""

@@ -1,0 +1,138 @@
+"""Compound bases: linear combinations of shapelets at several scales, on the unit circle."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.limits import MAX_BASIS_ORDER, MAX_BASIS_SIZE
+from epochfit.shapelets.hermite import shapelet_functions, term_count, to_derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The shapelets Φ(x / scale) / scale² up to one order, and their part in each function."""
+
+    scale: float
+    order: int
+    matrix: Array
+    """(term, function): the thesis's M."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.order <= MAX_BASIS_ORDER:
+            raise ValueError(f"the order must be from 0 to {MAX_BASIS_ORDER}, not {self.order}")
+        if not 0 < self.scale < np.inf:
+            raise ValueError(f"the scale must be positive, not {self.scale}")
+        if self.matrix.ndim != 2 or len(self.matrix) != term_count(self.order):
+            raise ValueError(
+                f"order {self.order} needs a matrix of {term_count(self.order)} rows, "
+                f"not one of shape {self.matrix.shape}"
+            )
+        if not np.isfinite(self.matrix).all():
+            raise ValueError("the matrix must be finite")
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The functions Ψ. A model is Σ α Ψ(T⁻¹(x − centre)) / det T, for an ellipse transform T."""
+
+    components: tuple[Component, ...]
+    names: tuple[str, ...] = ()
+    """Optional names of the leading functions, such as "bulge" and "disc"."""
+
+    def __post_init__(self) -> None:
+        if len({component.matrix.shape[1] for component in self.components}) != 1:
+            raise ValueError("a basis needs components, all with the same number of functions")
+        if not 1 <= self.size <= MAX_BASIS_SIZE:
+            raise ValueError(f"a basis has 1 to {MAX_BASIS_SIZE} functions, not {self.size}")
+
+    @classmethod
+    def from_gaussians(cls, sigmas: Sequence[float], fluxes: Sequence[float]) -> Self:
+        """One function: a sum of round Gaussians."""
+        unit = to_derivatives(0)
+        return cls(tuple(Component(s, 0, f / unit) for s, f in zip(sigmas, fluxes, strict=True)))
+
+    @classmethod
+    def from_orders(cls, scales: Sequence[float], orders: Sequence[int]) -> Self:
+        """Every shapelet up to the given order at each scale."""
+        if max(orders, default=0) > MAX_BASIS_ORDER:
+            raise ValueError(f"the order must be from 0 to {MAX_BASIS_ORDER}, not {max(orders)}")
+        pairs = zip(scales, orders, strict=True)
+        return cls.join([cls((Component(s, n, np.eye(term_count(n))),)) for s, n in pairs])
+
+    @classmethod
+    def join(cls, bases: Sequence["Basis"]) -> Self:
+        """The functions of all the `bases`, in order."""
+        edges = np.cumsum([0, *(basis.size for basis in bases)])
+        components = tuple(
+            Component(c.scale, c.order, np.pad(c.matrix, [(0, 0), (start, edges[-1] - stop)]))
+            for basis, start, stop in zip(bases, edges, edges[1:], strict=False)
+            for c in basis.components
+        )
+        return cls(components, bases[0].names if bases else ())
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return int(self.components[0].matrix.shape[1])
+
+    @property
+    def order(self) -> int:
+        """The highest shapelet order."""
+        return max(component.order for component in self.components)
+
+    def combined(self, matrix: Array) -> "Basis":
+        """The basis whose functions are Ψ @ `matrix` (function, new function)."""
+        return Basis(tuple(Component(c.scale, c.order, c.matrix @ matrix) for c in self.components))
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        """The functions at (x, y), shape (function, *x.shape)."""
+        total = np.zeros((self.size, *np.shape(x)))
+        for c in self.components:
+            terms = shapelet_functions(c.order, x / c.scale, y / c.scale)
+            total += np.tensordot(c.matrix.T, terms, 1) / c.scale**2
+        return total
+
+    @cached_property
+    def packed(self) -> tuple[Array, Array, Array]:
+        """Scales, orders and derivative terms (component, function, term), for the kernels."""
+        terms = np.zeros((len(self.components), self.size, term_count(max(self.order, 2))))
+        for i, c in enumerate(self.components):
+            terms[i, :, : len(c.matrix)] = (to_derivatives(c.order) @ c.matrix).T
+        scales = np.array([c.scale for c in self.components], dtype=float)
+        return scales, np.array([c.order for c in self.components]), terms
+
+    @cached_property
+    def moments(self) -> Array:
+        """(6, function): the integrals of each function times 1, x, y, x², xy and y²."""
+        scales, _, terms = self.packed
+        zero, x, y, xx, xy, yy = terms[:, :, :6].transpose(2, 0, 1)
+        first = [scales @ x, scales @ y]
+        second = [scales**2 @ term for term in (zero + 2 * xx, xy, zero + 2 * yy)]
+        return np.array([zero.sum(axis=0), *first, *second])
+
+    @cached_property
+    def flux(self) -> Array:
+        """(function,): the integral of each function; exactly 0 where only rounding is left."""
+        rounding = 1e-10 * np.abs(self.packed[2]).sum(axis=(0, 2))
+        return np.where(np.abs(self.moments[0]) > rounding, self.moments[0], 0.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A form for JSON."""
+        components = [
+            {"scale": float(c.scale), "order": int(c.order), "matrix": c.matrix.tolist()}
+            for c in self.components
+        ]
+        return {"components": components, "names": list(self.names)}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`."""
+        components = tuple(
+            Component(float(c["scale"]), int(c["order"]), np.array(c["matrix"], dtype=float))
+            for c in stored["components"]
+        )
+        return cls(components, tuple(stored.get("names", ())))

@@ -1,0 +1,1 @@
+"""The output folder: its format, and how it is written and read."""

@@ -1,0 +1,1 @@
+"""The errors of an exposure that a fit integrates out."""

@@ -1,0 +1,1 @@
+"""Model families, and the wrappers that share or join their coefficients."""

@@ -1,0 +1,1 @@
+"""Priors on a model's parameters and coefficients."""

@@ -1,0 +1,1 @@
+"""Ways to turn a posterior into weighted samples and an evidence."""

@@ -1,0 +1,73 @@
+"""The base of every plugin: a frozen set of typed settings, with a kind and a name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+
+from ._errors import InputError, suggest
+
+INTERFACE_VERSION = 1
+
+
+class Settings(BaseModel):
+    """Typed, frozen settings that refuse unknown keys. A field's docstring describes it."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+
+class Plugin(Settings):
+    """A plugin's fields are its settings, and an instance is the configured plugin."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    # A plugin that states the version it was written for is refused by a release that lacks it.
+    interface_version: ClassVar[int] = INTERFACE_VERSION
+
+    def selection(self) -> dict[str, Any]:
+        """The table that selects this plugin, with all of its settings."""
+        return {"plugin": self.name, **self.model_dump(mode="json")}
+
+
+Selection = str | Mapping[str, Any] | Plugin
+"""A plugin's name, a table of its name (`plugin`) and settings, or the configured plugin."""
+
+
+def _resolve(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", ""), path.expanduser()).absolute()
+
+
+SettingsPath = Annotated[Path, AfterValidator(_resolve)]
+"""A setting that names a file, relative to the configuration that holds it."""
+
+S = TypeVar("S", bound=Settings)
+
+
+def validate(cls: type[S], values: Mapping[str, Any], where: str, folder: Path = Path()) -> S:
+    """Build settings from a table, reporting every bad key as `where.key`."""
+    try:
+        return cls.model_validate(dict(values), context={"folder": folder})
+    except ValidationError as error:
+        problems = [_describe(cls, detail, where) for detail in error.errors()]
+        raise InputError(*problems) from None
+
+
+def _describe(cls: type[Settings], detail: Mapping[str, Any], where: str) -> str:
+    path = [str(part) for part in detail["loc"]]
+    place = ".".join(filter(None, [where, *path]))
+    if detail["type"] == "extra_forbidden":
+        hint = suggest(path[0], cls.model_fields) if len(path) == 1 else ""
+        return f"{place}: unknown key. {hint}".strip()
+    if detail["type"] == "missing":
+        return f"{place}: this key is required."
+    if detail["type"] == "value_error":
+        return f"{place}: {detail['ctx']['error']}"
+    return f"{place}: {detail['msg']}, not {detail['input']!r:.80}."
