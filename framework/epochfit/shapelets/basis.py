@@ -65,13 +65,16 @@ class Basis:
 
     @classmethod
     def join(cls, bases: Sequence["Basis"]) -> Self:
-        """The functions of all the `bases`, in order."""
+        """The functions of all the `bases`, in order. Components of one scale become one."""
         edges = np.cumsum([0, *(basis.size for basis in bases)])
-        components = tuple(
-            Component(c.scale, c.order, np.pad(c.matrix, [(0, 0), (start, edges[-1] - stop)]))
-            for basis, start, stop in zip(bases, edges, edges[1:], strict=False)
-            for c in basis.components
-        )
+        orders: dict[float, int] = {}
+        for c in (c for basis in bases for c in basis.components):
+            orders[c.scale] = max(c.order, orders.get(c.scale, 0))
+        matrices = {s: np.zeros((term_count(order), edges[-1])) for s, order in orders.items()}
+        for basis, start, stop in zip(bases, edges, edges[1:], strict=False):
+            for c in basis.components:
+                matrices[c.scale][: len(c.matrix), start:stop] += c.matrix
+        components = tuple(Component(s, order, matrices[s]) for s, order in orders.items())
         return cls(components, bases[0].names if bases else ())
 
     @property

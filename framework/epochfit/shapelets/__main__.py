@@ -1,0 +1,8 @@
+"""Fit the Gaussians of the `exp` and `dev` bases again, and write them to profiles.json."""
+
+import json
+
+from epochfit.shapelets.named import PROFILE_TABLE
+from epochfit.shapelets.profiles import fit_table
+
+PROFILE_TABLE.write_text(json.dumps(fit_table(), indent=2) + "\n")
