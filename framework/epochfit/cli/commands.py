@@ -1,0 +1,149 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
+
+import json
+from pathlib import Path
+
+import click
+
+from epochfit.cli.failures import Commands
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+COUNT = click.IntRange(min=1)
+
+config_argument = click.argument("config", metavar="CONFIG.toml", type=FILE)
+folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
+
+
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(package_name="epochfit")
+def main() -> None:
+    """Posterior samples and evidence for stars and galaxies, from all exposures at once."""
+
+
+@main.command()
+@click.option("--out", metavar="DIR", type=FOLDER, default="epochfit-demo", help="Output folder.")
+def demo(out: Path) -> None:
+    """Fit a simulated survey, and compare with the truth."""
+    from epochfit.demo import run_demo
+
+    click.echo(run_demo(out))
+
+
+@main.command()
+@click.argument("folder", metavar="[FOLDER]", type=FOLDER, default=".")
+@click.option("--out", type=click.Path(path_type=Path), help="Where to write.  [default: FOLDER]")
+def init(folder: Path, out: Path | None) -> None:
+    """Write a configuration for a folder of FITS files."""
+    from epochfit.init_config import write_config
+
+    click.echo(f"Wrote {write_config(folder, out or folder)}")
+
+
+@main.command()
+@config_argument
+def check(config: Path) -> None:
+    """Report every problem with the input, without fitting."""
+    from epochfit.pipeline import runner
+
+    click.echo(runner.check(config))
+
+
+@main.command()
+@config_argument
+@click.option("--out", metavar="DIR", type=FOLDER, required=True, help="Output folder.")
+@click.option("--workers", metavar="N", type=COUNT, default=1, help="Processes on this machine.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers instead.")
+@click.option("--seed", metavar="N", type=click.IntRange(min=0), help="Replace the file's seed.")
+@click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
+def run(
+    config: Path, out: Path, workers: int, scheduler: str | None, seed: int | None, progress: bool
+) -> None:
+    """Fit every source, or resume a run that was stopped."""
+    from epochfit.pipeline import runner
+
+    result = runner.run(
+        config, out, workers=workers, scheduler=scheduler, seed=seed, progress=progress
+    )
+    click.echo(result.summary())
+
+
+@main.command()
+@folder_argument
+@click.option(
+    "--operator",
+    "operators",
+    metavar="NAME",
+    multiple=True,
+    help="An operator to apply; repeat for more.  [default: the run's own]",
+)
+def measure(folder: Path, operators: tuple[str, ...]) -> None:
+    """Measure again from the stored samples, without pixels.
+
+    The operators' columns of the catalogue are replaced, and the rest are kept.
+    """
+    from epochfit.pipeline.folder import locked
+    from epochfit.store.run import open_run
+
+    stored = open_run(folder)
+    with locked(folder):
+        stored.remeasure(list(operators) or None)
+    click.echo(f"Wrote {folder / 'catalog.parquet'}")
+
+
+@main.command()
+@folder_argument
+@click.option("--id", "ids", metavar="ID", multiple=True, help="A source to show in detail.")
+def report(folder: Path, ids: tuple[str, ...]) -> None:
+    """Write DIR/report.html."""
+    from epochfit.report import write_report
+    from epochfit.store.run import open_run
+
+    click.echo(f"Wrote {write_report(open_run(folder), ids=ids)}")
+
+
+@main.command()
+@folder_argument
+@click.argument("path", metavar="FILE", type=FILE)
+def export(folder: Path, path: Path) -> None:
+    """Write the catalogue as FILE.fits or FILE.ecsv, with units."""
+    from epochfit.store.run import open_run
+
+    open_run(folder).export(path)
+    click.echo(f"Wrote {path}")
+
+
+@main.command()
+@folder_argument
+@click.option("--model", "label", metavar="LABEL", default="galaxy", help="Model to learn from.")
+@click.option("--out", type=click.Path(path_type=Path), required=True, help="Where to write.")
+@click.option("--functions", metavar="N", type=COUNT, default=12, help="Size of the basis.")
+@click.option("--components", metavar="N", type=COUNT, default=3, help="Gaussians in the prior.")
+def train(folder: Path, label: str, out: Path, functions: int, components: int) -> None:
+    """Learn a basis and a prior from a finished run."""
+    from epochfit import training
+    from epochfit.store.run import open_run
+
+    path = training.train(open_run(folder), label, out, functions=functions, components=components)
+    click.echo(f"Wrote {path}")
+
+
+@main.command()
+@click.argument("name", required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print a list of {name, kind, ...}.")
+def plugins(name: str | None, as_json: bool) -> None:
+    """List what is installed, or show one plugin's settings."""
+    from epochfit.cli.listing import describe, details, overview
+    from epochfit_registry import Registry
+
+    registry = Registry.installed()
+    if name is None:
+        for failure in registry.failures:
+            click.echo(f"warning: {failure}", err=True)
+    records = [describe(entry) for entry in (registry if name is None else [registry.find(name)])]
+    if as_json:
+        click.echo(json.dumps(records, indent=2))
+    else:
+        click.echo(overview(records) if name is None else details(records[0]))

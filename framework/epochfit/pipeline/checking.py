@@ -1,0 +1,78 @@
+"""Checks the input without fitting, and says what was understood of it."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epochfit.config import load_config
+from epochfit.fitting.job import Job, prepare
+from epochfit.interfaces.reader import ExposureInfo, Reader
+from epochfit.text import read_toml
+from epochfit_registry import InputError, Plugin, Registry
+
+ConfigSource = str | PathLike[str] | Mapping[str, Any]
+
+
+def check(config: ConfigSource, *, plugins: Iterable[type[Plugin]] = ()) -> str:
+    """Describe the sources, exposures and models, or raise one `InputError` with every problem.
+
+    `config` is a TOML file or the equivalent mapping; `plugins` are classes that are not installed.
+    """
+    plugins = tuple(plugins)
+    try:
+        load_config(config, plugins)
+    except InputError as error:
+        raise InputError(*error.problems, *_input_problems(config, plugins)) from None
+    return "\n".join(_describe(prepare(config, plugins=plugins)))
+
+
+def _input_problems(config: ConfigSource, plugins: Iterable[type[Plugin]]) -> tuple[str, ...]:
+    """What the reader of a faulty configuration finds, if that part of it is sound."""
+    try:
+        if isinstance(config, Mapping):
+            table, folder = config, Path.cwd()
+        else:
+            table, folder = read_toml(Path(config)), Path(config).absolute().parent
+        selection = table.get("reader", "tables")
+        selection = {"plugin": selection} if isinstance(selection, str) else selection
+        if isinstance(selection, Mapping):
+            selection = {
+                **{k: table[k] for k in ("exposures", "sources") if k in table},
+                **selection,
+            }
+        reader = Registry.installed(plugins).build(Reader, selection, "reader", folder)  # type: ignore[type-abstract]
+    except InputError:
+        return ()  # These are among the configuration's own problems.
+    try:
+        reader.read()
+    except InputError as error:
+        return error.problems
+    return ()
+
+
+def _describe(job: Job) -> Iterable[str]:
+    survey, config = job.survey, job.config
+    yield f"Exposures: {len(survey.exposures)}, in {', '.join(survey.bands)}"
+    for row, exposure in enumerate(survey.exposures):
+        yield f"  {row}  {exposure.info.name}: {_facts(exposure.info)}"
+        yield from (f"       {note}" for note in exposure.info.notes)
+    scale = survey.sources.pixel_scale
+    frame = "on the sky" if scale is None else f"on one grid of {scale:g} arcsec pixels"
+    yield f"Sources: {len(survey.sources)}, {frame}"
+    yield "Models:"
+    for label, recipe in config.recipes.items():
+        parts = (f"{key} {table['plugin']}" for key, table in recipe.selections().items())
+        yield f"  {label}: {', '.join(parts)}"
+    yield f"Calibrations: {', '.join(plugin.name for plugin in config.calibrations) or 'none'}"
+    yield f"Operators: {', '.join(plugin.name for plugin in config.operators) or 'none'}"
+    yield from (f"warning: {warning}" for warning in job.warnings)
+    yield "No errors found."
+
+
+def _facts(info: ExposureInfo) -> str:
+    date = f"MJD {info.mjd:.5f}" if np.isfinite(info.mjd) else "no date"
+    gain = f", gain {info.gain:.4g}" if np.isfinite(info.gain) else ""
+    return f"band {info.band}, {date}, {info.flux_scale:.5g} nJy an image unit{gain}"

@@ -1,0 +1,115 @@
+"""Who may write to an output folder, and whether a run may resume there."""
+
+import errno
+import fcntl
+import json
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from epochfit.store.writing import read_manifest
+from epochfit_registry import InputError
+
+LOCK = ".lock"
+LOG = "run.log"
+MANIFEST = "run.json"
+DEMO_INPUT = "demo-input"
+CURE = "Choose another output folder, or remove this one."
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A run's hold on its folder, which a worker can verify."""
+
+    folder: Path
+    token: Path
+    """A file that exists only for as long as this run has the folder."""
+
+    def holds(self) -> bool:
+        """Whether this process sees that very folder, and no later run has taken it."""
+        return self.token.exists()
+
+    def log(self, text: str) -> None:
+        """Add an entry to the folder's log."""
+        with (self.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(f"[{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC] {text.rstrip()}\n")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other writers out. The system drops the lock when this process dies."""
+    with (folder / LOCK).open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise InputError(
+                    f"{folder} is in use by another run. Wait for it, or choose another folder."
+                ) from None
+            warnings.warn(
+                f"{folder} cannot be locked ({error.strerror}), so nothing keeps a second run out.",
+                stacklevel=1,
+            )
+        yield
+
+
+@contextmanager
+def claimed(folder: Path, fingerprint: str, settings: Mapping[str, Any]) -> Iterator[Claim]:
+    """Take a folder that is new, empty, or holds a run of these inputs and settings."""
+    if not (folder / MANIFEST).is_file():
+        refuse_foreign(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder):
+        if (folder / MANIFEST).is_file():
+            _refuse_other_run(folder, fingerprint, settings)
+        _remove_leftovers(folder)
+        token = folder.absolute() / f".claim-{uuid.uuid4().hex}.tmp"
+        token.touch()
+        try:
+            yield Claim(token.parent, token)
+        finally:
+            token.unlink(missing_ok=True)
+
+
+def refuse_foreign(folder: Path) -> None:
+    """Refuse a path that holds anything that a new run might mix with or overwrite."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise InputError(f"{folder} is a file, and the output needs a folder.")
+    for path in folder.iterdir():
+        if not path.name.startswith(".") and path.name != DEMO_INPUT:
+            raise InputError(
+                f"{folder} is not empty (it holds {path.name}). Choose a new or empty folder."
+            )
+
+
+def _refuse_other_run(folder: Path, fingerprint: str, settings: Mapping[str, Any]) -> None:
+    manifest = read_manifest(folder)
+    problems = []
+    if manifest["fingerprint"] != fingerprint:
+        problems.append(f"{folder} holds a run of other inputs, or they have changed. {CURE}")
+    if changes := list(_differences(manifest["settings"], json.loads(json.dumps(settings)), ())):
+        problems.append(f"{folder} holds a run with other settings: {'; '.join(changes)}. {CURE}")
+    if problems:
+        raise InputError(*problems)
+
+
+def _differences(old: Any, new: Any, keys: tuple[str, ...]) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in {**old, **new}:
+            yield from _differences(old.get(key), new.get(key), (*keys, key))
+    elif (was := json.dumps(old, sort_keys=True)) != (now := json.dumps(new, sort_keys=True)):
+        yield f"{'.'.join(keys)} was {was:.80} and is now {now:.80}"
+
+
+def _remove_leftovers(folder: Path) -> None:
+    """Delete the temporary files of a run that was killed."""
+    for pattern in (".*.tmp", "*/.*.tmp", "*/*/.*.tmp"):
+        for path in folder.glob(pattern):
+            path.unlink(missing_ok=True)

@@ -1,0 +1,198 @@
+"""A run from end to end: claim the folder, plan, fit what is not yet fitted, and measure."""
+
+import hashlib
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from epochfit.arrays import Array
+from epochfit.fitting.batch import BatchResult, fit_batch
+from epochfit.fitting.job import Job, prepare
+from epochfit.fitting.plan import Batch, measure_footprints, plan_batches, survey_batches
+from epochfit.pipeline.checking import ConfigSource, check
+from epochfit.pipeline.cluster import DaskPool
+from epochfit.pipeline.folder import CURE, LOG, MANIFEST, Claim, claimed
+from epochfit.pipeline.local import LocalPool
+from epochfit.pipeline.workers import MAX_ATTEMPTS, InProcess, Pool, WorkerError, distribute
+from epochfit.store.catalog import write_catalog
+from epochfit.store.run import Run, open_run
+from epochfit.store.writing import (
+    atomic_write,
+    part_is_done,
+    read_manifest,
+    write_manifest,
+    write_part,
+)
+from epochfit_registry import InputError, Plugin
+
+__all__ = ["check", "run"]
+
+PLAN = ".plan.npz"
+
+
+def run(
+    config: ConfigSource,
+    out: str | PathLike[str],
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
+    seed: int | None = None,
+    plugins: Iterable[type[Plugin]] = (),
+    progress: bool = True,
+) -> Run:
+    """Fit every source and write the folder `out`, or resume the same run there.
+
+    `config` is a TOML file or the equivalent mapping, and `seed` replaces its seed. The work is
+    shared among `workers` local processes, or the workers of the Dask `scheduler` at that address;
+    the result is the same. `plugins` are classes that are not installed, as in a notebook.
+    """
+    if workers < 1:
+        raise InputError(f"workers: expected at least 1, not {workers}.")
+    if workers > 1 and scheduler is not None:
+        raise InputError("Give either workers or a scheduler, which brings workers of its own.")
+    job = prepare(config, seed=seed, plugins=tuple(plugins))
+    for warning in job.warnings:
+        warnings.warn(warning, stacklevel=2)
+    folder = Path(out)
+    with (
+        threadpool_limits(1),
+        _pool(job, workers, scheduler) as pool,
+        claimed(folder, job.survey.fingerprint, job.settings) as claim,
+    ):
+        if not (folder / MANIFEST).exists():
+            _write_manifest(job, folder, config)
+            for warning in job.warnings:
+                claim.log(f"warning: {warning}")
+        batches = _plan(job, pool, claim, progress)
+        unfinished = {i: batch for i, batch in enumerate(batches) if not part_is_done(folder, i)}
+        if unfinished:
+            _fit(job, unfinished, pool, claim, progress)
+        operators = [operator.selection() for operator in job.config.operators]
+        same_operators = read_manifest(folder)["operators"] == operators
+        if unfinished or not same_operators or not (folder / "catalog.parquet").exists():
+            write_catalog(folder, job.config.operators)
+            if not same_operators:
+                _write_manifest(job, folder, config)
+    return open_run(folder)
+
+
+@contextmanager
+def _pool(job: Job, workers: int, scheduler: str | None) -> Iterator[Pool]:
+    if scheduler is None and workers == 1:
+        yield InProcess(job)
+    else:
+        with LocalPool(job, workers) if scheduler is None else DaskPool(job, scheduler) as pool:
+            yield pool
+
+
+def _write_manifest(job: Job, folder: Path, config: ConfigSource) -> None:
+    write_manifest(
+        folder,
+        descriptions=job.descriptions,
+        exposures=[exposure.info for exposure in job.survey.exposures],
+        settings=job.settings,
+        operators=job.config.operators,
+        fingerprint=job.survey.fingerprint,
+        config_path=None if isinstance(config, Mapping) else Path(config).absolute(),
+    )
+
+
+def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]:
+    """The batches. Parts are numbered by them, so a resumed run must find the same ones."""
+    path = claim.folder / PLAN
+    if path.exists():
+        with np.load(path) as saved:
+            batches = plan_batches(job, saved["footprints"])
+            if saved["digest"] != _digest(batches):
+                raise InputError(f"{claim.folder} was begun by another release of epochfit. {CURE}")
+        return batches
+    footprints = np.empty((len(job.survey.sources), 2))
+    pending = dict(enumerate(survey_batches(job)))
+    with _bar("Surveying", len(footprints), 0, progress) as bar:
+        for index, found in distribute(pool, measure_footprints, dict(pending), claim.log):
+            footprints[pending.pop(index)] = found
+            bar.update(len(found))
+    _refuse_lost(job, list(pending.values()), claim)
+    batches = plan_batches(job, footprints)
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, footprints=footprints, digest=_digest(batches))
+    return batches
+
+
+def _digest(batches: Sequence[Batch]) -> str:
+    digest = hashlib.sha256()
+    for batch in batches:
+        digest.update(np.array([len(batch.rows), *batch.rows], "<i8").tobytes())
+    return digest.hexdigest()
+
+
+def _fit(job: Job, batches: Mapping[int, Batch], pool: Pool, claim: Claim, progress: bool) -> None:
+    pending = {index: batch.rows for index, batch in batches.items()}
+    total, faults = len(job.survey.sources), 0
+    items = {item[0]: item for item in batches.items()}
+    with _bar("Fitting", total, total - sum(map(len, pending.values())), progress) as bar:
+        for index, result in distribute(pool, partial(_fit_part, claim), items, claim.log):
+            if result is not None:
+                for entry in result.log:
+                    claim.log(entry)
+                faults += len(result.log)
+                _write_once(claim, index, result)
+            bar.update(len(pending.pop(index)))
+    if faults:
+        warnings.warn(f"{claim.folder / LOG} has the tracebacks of {faults} faults.", stacklevel=3)
+    _refuse_lost(job, list(pending.values()), claim)
+
+
+def _fit_part(claim: Claim, job: Job, item: tuple[int, Batch]) -> BatchResult | None:
+    """Fit a batch on a worker, and return it unless the worker could write it.
+
+    One process cannot compress the samples of a whole cluster, so workers write what they can.
+    The parent alone keeps the log and reports a full disk.
+    """
+    index, batch = item
+    result = fit_batch(job, batch)
+    with suppress(OSError):
+        if not result.log and claim.holds():
+            _write_once(claim, index, result)
+            return None
+    return result
+
+
+def _write_once(claim: Claim, index: int, result: BatchResult) -> None:
+    # A worker may have died after writing this part, and before saying so.
+    if not part_is_done(claim.folder, index):
+        write_part(claim.folder, index, result.samples, result.fits, result.stamps)
+
+
+def _refuse_lost(job: Job, lost: Sequence[Array], claim: Claim) -> None:
+    """Stop, if there are batches of rows that no worker survived."""
+    if lost:
+        ids = job.survey.sources.ids.take(np.concatenate(lost)).to_pylist()
+        claim.log(f"No worker survived the batches of these sources: {', '.join(map(str, ids))}")
+        raise WorkerError(
+            f"{len(ids)} sources are in batches that killed {MAX_ATTEMPTS} workers each, for want "
+            f"of memory or by a plugin's crash. {claim.folder / LOG} lists them."
+        )
+
+
+def _bar(title: str, total: int, done: int, shown: bool) -> Any:
+    # A batch job's log should not fill with redrawn bars.
+    interval = 0.1 if sys.stderr.isatty() else 10.0
+    return tqdm(
+        desc=title,
+        total=total,
+        initial=done,
+        unit=" sources",
+        disable=not shown,
+        mininterval=interval,
+        smoothing=0,
+    )
