@@ -1,0 +1,172 @@
+"""Writing an output folder, so that an interruption leaves no half of a file."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from epochfit.interfaces.operator import Operator
+from epochfit.interfaces.reader import ExposureInfo
+from epochfit.store.columns import check_columns
+from epochfit.store.format import FORMAT_VERSION, METADATA_KEY, Description
+from epochfit.store.reading import MANIFEST, part_path, read_manifest, split_sources
+from epochfit.store.samples import draw_counts
+
+__all__ = [
+    "atomic_write",
+    "parquet_writer",
+    "part_is_done",
+    "read_manifest",
+    "write_json",
+    "write_manifest",
+    "write_part",
+    "write_table",
+]
+
+DEFAULT_ZEROPOINT_ERR = 0.01  # magnitudes; the `zeropoint` calibration's default
+
+
+@contextmanager
+def atomic_write(path: str | PathLike[str]) -> Iterator[Path]:
+    """Yield a hidden path to write, which replaces `path` only if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
+    """A writer tuned for noisy floats, whose exponents compress only apart from their mantissas."""
+    floats, others = [], []
+    for field in schema:
+        listed = pa.types.is_list(field.type)
+        leaf = field.type.value_type if listed else field.type
+        name = f"{field.name}.list.element" if listed else field.name
+        (floats if leaf in (pa.float32(), pa.float64()) else others).append(name)
+    return pq.ParquetWriter(
+        path,
+        schema,
+        compression="zstd",
+        use_byte_stream_split=floats,
+        use_dictionary=[name for name in others if name != "draw"],
+        write_statistics=[name for name in ("id", "group") if name in schema.names],
+        write_page_checksum=True,
+    )
+
+
+def write_table(
+    table: pa.Table, path: str | PathLike[str], *, row_groups: Sequence[int] = ()
+) -> None:
+    """Write a Parquet file atomically. `row_groups` are their lengths, where that matters."""
+    with atomic_write(path) as temporary, parquet_writer(temporary, table.schema) as writer:
+        start = 0
+        for length in row_groups or [len(table)]:
+            writer.write_table(table.slice(start, length))
+            start += length
+
+
+def write_json(contents: Mapping[str, Any], path: Path) -> None:
+    """Write a JSON file atomically. What JSON cannot hold, such as a table, is only named."""
+
+    def name(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        return str(value) if isinstance(value, PathLike) else f"<{type(value).__name__}>"
+
+    with atomic_write(path) as temporary:
+        temporary.write_text(json.dumps(contents, indent=1, default=name), encoding="utf-8")
+
+
+def write_manifest(
+    folder: str | PathLike[str],
+    *,
+    descriptions: Mapping[str, Description] | Iterable[Description],
+    exposures: Sequence[ExposureInfo],
+    settings: Mapping[str, Any],
+    operators: Sequence[Operator],
+    fingerprint: str,
+    config_path: str | PathLike[str] | None,
+    n_sources: int | None = None,
+) -> None:
+    """Write `run.json`, having refused labels and operators whose columns would collide.
+
+    `settings["calibrations"]`, if present, lists the calibrations' selections. `n_sources` lets
+    a later reader tell that the run is unfinished.
+    """
+    models = list(descriptions.values() if isinstance(descriptions, Mapping) else descriptions)
+    check_columns(models, operators)
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "epochfit_version": version("epochfit"),
+        "fingerprint": fingerprint,
+        "config_path": None if config_path is None else str(Path(config_path).absolute()),
+        "n_sources": n_sources,
+        "settings": settings,
+        "operators": [operator.selection() for operator in operators],
+        "bands": list(models[0].bands),
+        "exposures": [
+            {
+                "name": info.name,
+                "band": info.band,
+                "mjd": float(info.mjd) if np.isfinite(info.mjd) else None,
+                "zeropoint_err": _zeropoint_err(info, settings),
+            }
+            for info in exposures
+        ],
+        "models": {model.label: json.loads(model.to_json()) for model in models},
+        "derived": [],
+    }
+    write_json(manifest, Path(folder) / MANIFEST)
+
+
+def _zeropoint_err(info: ExposureInfo, settings: Mapping[str, Any]) -> float:
+    """The error in magnitudes that the fit allowed this exposure's zero point."""
+    for selection in settings.get("calibrations", ["zeropoint"]):
+        table = selection if isinstance(selection, Mapping) else {"plugin": selection}
+        if table.get("plugin") == "zeropoint":
+            default = table.get("zeropoint_err", DEFAULT_ZEROPOINT_ERR)
+            return float(info.columns.get("zeropoint_err", default))
+    return 0.0
+
+
+def write_part(
+    folder: str | PathLike[str],
+    index: int,
+    samples: Mapping[str, pa.Table],
+    fits: Mapping[str, pa.Table],
+    stamps: pa.Table,
+) -> None:
+    """Write the results of some whole groups. The stamps go last, and mark the part as done."""
+    folder = Path(folder)
+    for label, table in fits.items():
+        counts = draw_counts(table)
+        if counts.sum() != len(samples[label]):
+            raise ValueError(
+                f"'{label}' lists {counts.sum()} draws and has {len(samples[label])} sample rows"
+            )
+        description = Description.from_json(table.schema.metadata[METADATA_KEY])
+        lengths = [int(counts[sources].sum()) for sources in split_sources(description, table)]
+        path = part_path(folder / "samples" / label, index)
+        write_table(samples[label], path, row_groups=lengths)
+        write_table(table, part_path(folder / "fits" / label, index))
+    write_table(stamps, part_path(folder / "stamps", index))
+
+
+def part_is_done(folder: str | PathLike[str], index: int) -> bool:
+    """Whether `write_part` finished."""
+    return part_path(Path(folder) / "stamps", index).is_file()
