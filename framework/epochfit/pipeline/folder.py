@@ -12,12 +12,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from epochfit.store.writing import read_manifest
+from epochfit.store.reading import MANIFEST, read_manifest
 from epochfit_registry import InputError
 
 LOCK = ".lock"
 LOG = "run.log"
-MANIFEST = "run.json"
 DEMO_INPUT = "demo-input"
 CURE = "Choose another output folder, or remove this one."
 
@@ -92,6 +91,8 @@ def refuse_foreign(folder: Path) -> None:
 def _refuse_other_run(folder: Path, fingerprint: str, settings: Mapping[str, Any]) -> None:
     manifest = read_manifest(folder)
     problems = []
+    if manifest["derived"]:
+        problems.append(f"{folder} was derived from another run's samples. {CURE}")
     if manifest["fingerprint"] != fingerprint:
         problems.append(f"{folder} holds a run of other inputs, or they have changed. {CURE}")
     if changes := list(_differences(manifest["settings"], json.loads(json.dumps(settings)), ())):

@@ -20,18 +20,13 @@ from epochfit.fitting.job import Job, prepare
 from epochfit.fitting.plan import Batch, measure_footprints, plan_batches, survey_batches
 from epochfit.pipeline.checking import ConfigSource, check
 from epochfit.pipeline.cluster import DaskPool
-from epochfit.pipeline.folder import CURE, LOG, MANIFEST, Claim, claimed
+from epochfit.pipeline.folder import CURE, LOG, Claim, claimed
 from epochfit.pipeline.local import LocalPool
 from epochfit.pipeline.workers import MAX_ATTEMPTS, InProcess, Pool, WorkerError, distribute
 from epochfit.store.catalog import write_catalog
+from epochfit.store.reading import CATALOG, MANIFEST, read_manifest
 from epochfit.store.run import Run, open_run
-from epochfit.store.writing import (
-    atomic_write,
-    part_is_done,
-    read_manifest,
-    write_manifest,
-    write_part,
-)
+from epochfit.store.writing import atomic_write, part_is_done, write_manifest, write_part
 from epochfit_registry import InputError, Plugin
 
 __all__ = ["check", "run"]
@@ -59,7 +54,8 @@ def run(
         raise InputError(f"workers: expected at least 1, not {workers}.")
     if workers > 1 and scheduler is not None:
         raise InputError("Give either workers or a scheduler, which brings workers of its own.")
-    job = prepare(config, seed=seed, plugins=tuple(plugins))
+    plugins = tuple(plugins)
+    job = prepare(config, seed=seed, plugins=plugins)
     for warning in job.warnings:
         warnings.warn(warning, stacklevel=2)
     folder = Path(out)
@@ -78,11 +74,11 @@ def run(
             _fit(job, unfinished, pool, claim, progress)
         operators = [operator.selection() for operator in job.config.operators]
         same_operators = read_manifest(folder)["operators"] == operators
-        if unfinished or not same_operators or not (folder / "catalog.parquet").exists():
+        if unfinished or not same_operators or not (folder / CATALOG).exists():
             write_catalog(folder, job.config.operators)
             if not same_operators:
                 _write_manifest(job, folder, config)
-    return open_run(folder)
+    return open_run(folder, plugins=plugins)
 
 
 @contextmanager
@@ -102,7 +98,8 @@ def _write_manifest(job: Job, folder: Path, config: ConfigSource) -> None:
         settings=job.settings,
         operators=job.config.operators,
         fingerprint=job.survey.fingerprint,
-        config_path=None if isinstance(config, Mapping) else Path(config).absolute(),
+        config_path=None if isinstance(config, Mapping) else config,
+        n_sources=len(job.survey.sources),
     )
 
 

@@ -1,0 +1,121 @@
+"""How a run scales with sources and workers. From tests/: `python -m benchmarks.scaling`.
+
+Times are by the wall clock, so the machine must be quiet. Half of the sources are galaxies; the
+configuration is the default one. Exits with status 1 if a target is missed.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import pyarrow.parquet as pq
+
+from epochfit.simulate import simulate_survey
+
+COMMAND = [sys.executable, "-m", "epochfit.cli"]
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+    """The peak resident memory of the largest process."""
+
+
+def resident(process):
+    """The most resident memory, in bytes, of the process or any of its descendants."""
+    try:
+        return max(p.memory_info().rss for p in [process, *process.children(recursive=True)])
+    except psutil.NoSuchProcess:
+        return 0
+
+
+def measure(*arguments, environment=None):
+    # Sampled, because the system's own peak for a child starts from its parent's.
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment
+    )
+    while True:
+        try:
+            status = process.wait(0.1)
+            break
+        except psutil.TimeoutExpired:
+            peak = max(peak, resident(process))
+    if status:
+        sys.exit(f"epochfit {arguments[0]} failed")
+    return Cost(time.perf_counter() - start, peak / 1e6)
+
+
+def simulate(folder, sources, exposures):
+    galaxies = sources // 2
+    simulate_survey(folder, n_stars=sources - galaxies, n_galaxies=galaxies, n_exposures=exposures)
+    return folder
+
+
+def fit(survey, name, workers=1, environment=None):
+    options = ["--out", survey / name, "--workers", workers, "--no-progress"]
+    cost = measure("run", survey / "config.toml", *options, environment=environment)
+    print(
+        f"{survey.name:>14}, {name:11} {cost.seconds:8.1f} s {cost.megabytes:6.0f} MB", flush=True
+    )
+    return cost
+
+
+def compiled_files(cache):
+    return {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb[ic]")}
+
+
+def benchmark(scratch, sources, exposures):
+    """Yield a description, a figure and whether it meets its target."""
+    cache = scratch / "compiled"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
+    tiny = simulate(scratch / "4 sources", 4, exposures)
+    first = fit(tiny, "first run", 1, environment)
+    before = compiled_files(cache)
+    second = fit(tiny, "second run", 1, environment)
+    changed = len(compiled_files(cache).items() - before.items())
+
+    few = simulate(scratch / f"{sources} sources", sources, exposures)
+    many = simulate(scratch / f"{10 * sources} sources", 10 * sources, exposures)
+    small = fit(few, "one worker", 1, environment)
+    large = fit(many, "one worker", 1, environment)
+    shared = fit(many, "two workers", 2, environment)
+    one, two = (pq.read_table(many / n / "catalog.parquet") for n in ("one worker", "two workers"))
+
+    growth, gain = large.seconds / small.seconds, large.seconds / shared.seconds
+    memory = max(large.megabytes, shared.megabytes)
+    answer = min(measure("--help").seconds for _ in range(3))
+    yield "time for ten times the sources (at most 11)", f"{growth:.2f}", growth <= 11
+    yield "peak memory of a process, MB (under 1000)", f"{memory:.0f}", memory < 1000
+    yield "speed of two workers over one (at least 1.7)", f"{gain:.2f}", gain >= 1.7
+    yield "their catalogues are identical", one.equals(two), one.equals(two)
+    yield "seconds for --help (at most 0.5)", f"{answer:.2f}", answer <= 0.5
+    yield (
+        f"kernel files that a second run wrote (none; the first wrote {len(before)}, "
+        f"in {first.seconds - second.seconds:.0f} s)",
+        changed,
+        bool(before) and not changed,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sources", type=int, default=1000, help="of the smaller survey")
+    parser.add_argument("--exposures", type=int, default=10)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        results = list(benchmark(Path(scratch), options.sources, options.exposures))
+    for description, figure, met in results:
+        print(f"{'ok' if met else 'MISSED':6} {figure!s:>6}  {description}")
+    sys.exit(not all(met for _, _, met in results))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""The pools, on tasks that cost nothing. Tasks are local functions, so they travel whole."""
+
+import os
+import signal
+import threading
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+from epochfit.pipeline.local import LocalPool
+from epochfit.pipeline.parcel import Parcel
+from epochfit.pipeline.workers import MAX_ATTEMPTS, InProcess, WorkerError, distribute
+from epochfit_registry import InputError
+
+
+def test_a_dead_workers_item_is_retried_and_a_deadly_one_left_out(tmp_path):
+    def task(job, item):
+        with (job / item).open("a+") as attempts:
+            attempts.write("x")
+        if item == "deadly" or (item == "unlucky" and (job / item).read_text() == "x"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return item.upper()
+
+    log = []
+    items = dict(enumerate(["deadly", "unlucky", "a", "b"]))
+    with LocalPool(tmp_path, 2) as pool:
+        assert dict(distribute(pool, task, items, log.append)) == {1: "UNLUCKY", 2: "A", 3: "B"}
+    attempts = [len((tmp_path / item).read_text()) for item in items.values()]
+    assert attempts == [MAX_ATTEMPTS, 2, 1, 1]
+    assert len(log) == MAX_ATTEMPTS + 1
+
+
+def test_each_worker_gets_the_job_once_and_one_blas_thread():
+    def task(job, item):
+        job += 1
+        return os.getpid(), int(job[0]), {pool["num_threads"] for pool in threadpool_info()}
+
+    with LocalPool(np.zeros(1), 2) as pool:
+        results = [r for _, r in distribute(pool, task, dict.fromkeys(range(8)), print)]
+    workers = {pid for pid, _, _ in results}
+    assert len(workers) == 2 and os.getpid() not in workers
+    for worker in workers:
+        counts = [count for pid, count, _ in results if pid == worker]
+        assert counts == list(range(1, len(counts) + 1))
+    assert all(threads == {1} for _, _, threads in results)
+
+
+def test_work_waits_for_results_to_be_taken():
+    started = []
+    items = {i: i for i in range(5)}
+    for key, _ in distribute(InProcess(started), list.append, items, print):
+        assert started[-1] == key
+
+
+def test_a_tasks_own_exception_is_not_a_death():
+    with pytest.raises(ZeroDivisionError), LocalPool(0, 2) as pool:
+        list(distribute(pool, lambda job, item: item / job, {0: 1}, print))
+
+
+def test_a_job_that_cannot_travel_is_refused():
+    with pytest.raises(InputError, match="cannot be pickled"):
+        LocalPool(threading.Lock(), 2)
+
+
+def test_a_worker_of_another_release_is_refused():
+    with pytest.raises(WorkerError, match=r"the run has 0\.0"):
+        Parcel(b"", "0.0").apply(print, None)
