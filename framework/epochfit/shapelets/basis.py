@@ -9,7 +9,16 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.limits import MAX_BASIS_ORDER, MAX_BASIS_SIZE
-from epochfit.shapelets.hermite import shapelet_functions, term_count, to_derivatives
+from epochfit.shapelets.hermite import (
+    from_derivatives,
+    overlaps,
+    shapelet_functions,
+    shapelet_transforms,
+    term_count,
+    term_orders,
+    to_derivatives,
+)
+from epochfit.shapelets.subspaces import null_space, whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +108,63 @@ class Basis:
             total += np.tensordot(c.matrix.T, terms, 1) / c.scale**2
         return total
 
+    def fourier(self, kx: Array, ky: Array) -> Array:
+        """The transforms ∫ Ψ exp(−i k·x) d²x, shape (function, *kx.shape)."""
+        total = np.zeros((self.size, *np.shape(kx)), complex)
+        for c in self.components:
+            terms = shapelet_transforms(c.order, kx * c.scale, ky * c.scale)
+            total += np.tensordot(c.matrix.T, terms, 1)
+        return total
+
+    def enclosed_flux(self, radii: Array) -> Array:
+        """(function, radius): the integral of each function within circles about the origin."""
+        total = np.zeros((self.size, len(radii)))
+        nodes, weights = np.polynomial.legendre.leggauss(48)
+        for c in self.components:
+            # Nothing of any allowed order is left beyond 12 scales.
+            half = np.minimum(np.asarray(radii) / c.scale, 12.0)[:, None] / 2
+            r = half * (nodes + 1)
+            turns = np.exp(2j * np.pi * np.arange(c.order + 1) / (c.order + 1))
+            rings = sum(shapelet_functions(c.order, r * t.real, r * t.imag) for t in turns)
+            total += c.matrix.T @ (rings * 2 * np.pi * r * half @ weights) / len(turns)
+        return total
+
+    def inner_products(self) -> Array:
+        """(function, function): the integral of the product of each pair."""
+        total = np.zeros((self.size, self.size))
+        for a in self.components:
+            for b in self.components:
+                terms = overlaps(a.order, a.scale, b.order, b.scale) / (a.scale * b.scale) ** 2
+                total += a.matrix.T @ terms @ b.matrix
+        return total
+
+    def orthonormalized(self) -> "Basis":
+        """The same span, with inner products that are the identity."""
+        return self.combined(whitening(self.inner_products()))
+
+    def circularized(self) -> "Basis":
+        """The combinations that are centred and round, with the unit Gaussian's second moments.
+
+        They cannot mimic a change of the ellipse. There are up to five fewer of them.
+        """
+        flux, x, y, xx, xy, yy = self.moments
+        kept = null_space(
+            np.array([x, y, xx - yy, xy, xx + yy - 2 * flux]), scale=abs(self.moments).max()
+        )
+        if not kept.size:
+            raise ValueError("no combination of these functions has the unit circle's moments")
+        return self.combined(kept)
+
+    def smoothed(self, sigma: float) -> "Basis":
+        """The functions convolved with a round Gaussian of unit flux."""
+        components = []
+        for c in self.components:
+            scale = float(np.hypot(c.scale, sigma))
+            shrink = (c.scale / scale) ** np.add(*term_orders(c.order))
+            terms = shrink[:, None] * (to_derivatives(c.order) @ c.matrix)
+            components.append(Component(scale, c.order, from_derivatives(c.order, terms)))
+        return Basis(tuple(components), self.names)
+
     @cached_property
     def packed(self) -> tuple[Array, Array, Array]:
         """Scales, orders and derivative terms (component, function, term), for the kernels."""
@@ -134,8 +200,13 @@ class Basis:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`."""
-        components = tuple(
-            Component(float(c["scale"]), int(c["order"]), np.array(c["matrix"], dtype=float))
-            for c in stored["components"]
-        )
-        return cls(components, tuple(stored.get("names", ())))
+        try:
+            components = tuple(
+                Component(float(c["scale"]), int(c["order"]), np.array(c["matrix"], dtype=float))
+                for c in stored["components"]
+            )
+            return cls(components, tuple(stored.get("names", ())))
+        except (KeyError, TypeError, OverflowError):
+            raise ValueError(
+                "each of a basis's components needs a scale, order and matrix"
+            ) from None

@@ -1,10 +1,11 @@
-"""Radial profiles as positive sums of Gaussians, of unit flux and unit half-light radius.
+"""Radial profiles as sums of Gaussians, of unit flux and unit half-light radius.
 
 `python -m epochfit.shapelets` fits the `exp` and `dev` bases and writes profiles.json.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
@@ -21,7 +22,11 @@ _WAVENUMBERS = np.geomspace(0.02, 80.0, 160)
 _BIAS_WEIGHT = 1.0
 # Stiff enough to hold the flux and the half-light radius to about 1e-9.
 _CONSTRAINT_WEIGHT = 1e3
-SERSIC_RANGE = (0.5, 8.0)  # Below 0.5 a profile is flatter than any positive sum of Gaussians.
+# Where fluxes may be negative, this keeps them to a few, so that they cancel in single precision.
+_RIDGE = 1e-3
+# Fractional rms misfits: above the first negative fluxes are tried, above the second all fails.
+_GOOD, _BAD = 0.015, 0.1
+_SERSIC_RANGE = (0.1, 10.0)
 
 
 def apodized_sersic(radius: Array, index: float) -> Array:
@@ -36,18 +41,36 @@ def apodized_sersic(radius: Array, index: float) -> Array:
 
 def sersic_basis(index: float, *, gaussians: int = 8) -> Basis:
     """One function: the apodised Sérsic profile, of unit flux and unit half-light radius."""
-    low, high = SERSIC_RANGE
+    low, high = _SERSIC_RANGE
     if not low <= index <= high:
         raise ValueError(f"the Sérsic index must be from {low} to {high}, not {index}")
-    return profile_basis(partial(apodized_sersic, index=index), 12.0, gaussians=gaussians)
+    return profile_basis(partial(apodized_sersic, index=index), 13.0, gaussians=gaussians)
 
 
 def profile_basis(profile: Callable[[Array], Array], extent: float, *, gaussians: int = 8) -> Basis:
     """One function: `profile(radius)` out to `extent`, at unit flux and half-light radius.
 
-    It is a positive sum of at most so many `gaussians`, which suits a profile that falls outwards.
+    It is a sum of at most so many `gaussians`. All are positive, unless the profile needs others:
+    a ring, say, or a Sérsic index below 0.5.
     """
-    return Basis.from_gaussians(*_fit_gaussians(profile, extent, gaussians))
+    if gaussians < 1 or not 0 < extent < np.inf:
+        raise ValueError(f"gaussians and extent must be positive, not {gaussians} and {extent}")
+    fit = _fit_gaussians(profile, extent, gaussians)
+    if fit.misfit > _GOOD:
+        signed = _fit_gaussians(profile, extent, gaussians, signed=True)
+        fit = signed if signed.misfit < 0.8 * fit.misfit else fit
+    if fit.misfit > _BAD:
+        raise ValueError(
+            f"{gaussians} Gaussians miss this profile by {fit.misfit:.0%}: use more of them, "
+            "or a smoother profile"
+        )
+    return Basis.from_gaussians(fit.sigmas, fit.fluxes)
+
+
+class _Fit(NamedTuple):
+    sigmas: list[float]
+    fluxes: list[float]
+    misfit: float
 
 
 def _rings(profile: Callable[[Array], Array], extent: float) -> tuple[Array, Array]:
@@ -73,9 +96,14 @@ def _metric(transform: Array, dilation: Array) -> Array:
 
 
 def _fit_gaussians(
-    profile: Callable[[Array], Array], extent: float, count: int, given: Sequence[float] = ()
-) -> tuple[list[float], list[float]]:
-    """Sigmas and fluxes: `count` Gaussians of free size, and those of the `given` sizes."""
+    profile: Callable[[Array], Array],
+    extent: float,
+    count: int,
+    *,
+    given: Sequence[float] = (),
+    signed: bool = False,
+) -> _Fit:
+    """The best sum of `count` Gaussians of free size and those of the `given` sizes."""
     radii, flux = _rings(profile, extent)
     phase = np.outer(_WAVENUMBERS, radii)
     transform = j0(phase) @ flux
@@ -87,8 +115,13 @@ def _fit_gaussians(
         held = np.array([np.ones_like(sigmas), -np.expm1(-0.5 / sigmas**2)])
         curves = np.exp(-0.5 * np.outer(_WAVENUMBERS, sigmas) ** 2)
         design = np.vstack([metric @ curves, _CONSTRAINT_WEIGHT * held])
-        fluxes = nnls(design, target, maxiter=1000)[0]
-        return sigmas, fluxes, design @ fluxes - target
+        if not signed:
+            fluxes = nnls(design, target, maxiter=1000)[0]
+            return sigmas, fluxes, design @ fluxes - target
+        design = np.vstack([design, _RIDGE * np.eye(len(sigmas))])
+        padded = np.pad(target, (0, len(sigmas)))
+        fluxes = np.linalg.lstsq(design, padded)[0]
+        return sigmas, fluxes, design @ fluxes - padded
 
     # A Gaussian with no flux feels no pull, so each is added where it helps most, then all move.
     log_sigmas = np.empty(0)
@@ -96,13 +129,17 @@ def _fit_gaussians(
         trials = [np.append(log_sigmas, new) for new in np.linspace(-5, 2, 50)]
         start = min(trials, key=lambda trial: np.linalg.norm(solve(trial)[2]))
         log_sigmas = least_squares(lambda p: solve(p)[2], start, bounds=(-7, 4), max_nfev=60).x
-    sigmas, fluxes, _ = solve(log_sigmas)
-    used = fluxes > 1e-6
-    return sigmas[used].tolist(), (fluxes[used] / fluxes[used].sum()).tolist()
+    sigmas, fluxes, residual = solve(log_sigmas)
+    used = np.abs(fluxes) > 1e-6
+    misfit = float(np.linalg.norm(residual[: len(metric)]) / np.sqrt(len(_PSF_SIGMAS)))
+    return _Fit(sigmas[used].tolist(), (fluxes[used] / fluxes[used].sum()).tolist(), misfit)
 
 
 def fit_table() -> dict[str, dict[str, list[float]]]:
     """The Gaussians of `exp` and `dev`. They share sizes, so that `bulge_disc` draws few."""
     exp = _fit_gaussians(partial(apodized_sersic, index=1.0), 4.0, 6)
-    dev = _fit_gaussians(partial(apodized_sersic, index=4.0), 8.0, 2, given=exp[0])
-    return {name: {"sigmas": s, "fluxes": f} for name, (s, f) in [("exp", exp), ("dev", dev)]}
+    dev = _fit_gaussians(partial(apodized_sersic, index=4.0), 8.0, 2, given=exp.sigmas)
+    return {
+        name: {"sigmas": fit.sigmas, "fluxes": fit.fluxes}
+        for name, fit in [("exp", exp), ("dev", dev)]
+    }

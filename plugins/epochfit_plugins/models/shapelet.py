@@ -1,10 +1,15 @@
 """The `shapelet` model: a compound basis on an ellipse."""
 
 from functools import cached_property
-from typing import ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
 from epochfit.plugin import ShapeletModel
-from epochfit.shapelets import Basis, named_basis
+from epochfit.shapelets import Basis, galaxy_basis
+from epochfit_plugins.models.basis_settings import Part, build, dump, parse
 
 
 class Shapelet(ShapeletModel):
@@ -12,9 +17,55 @@ class Shapelet(ShapeletModel):
 
     name: ClassVar[str] = "shapelet"
 
-    basis: str = "bulge_disc"
-    """The basis's name."""
+    basis: Part | tuple[Part, ...] = "bulge_disc"
+    """A name; a trained file; a table of `scales` and `orders`, of a `sersic` index, or of
+    `radii` and a `profile`; or a list of these to join."""
+    circularize: bool | None = None
+    """Remove the combinations that mimic a change of the ellipse. By default, for the optimizer."""
+
+    @field_validator("basis", mode="plain")
+    @classmethod
+    def _parse(cls, value: Any, info: ValidationInfo) -> Part | tuple[Part, ...]:
+        if isinstance(value, list | tuple) and value:
+            parts = tuple(parse(part, info) for part in value)
+            return parts if len(parts) > 1 else parts[0]
+        return parse(value, info)
+
+    @field_serializer("basis")
+    def _dump(self, value: Part | tuple[Part, ...]) -> Any:
+        return [dump(part) for part in value] if isinstance(value, tuple) else dump(value)
+
+    @model_validator(mode="after")
+    def _build_now(self) -> Self:
+        """Refuse a bad basis at once, and let workers inherit the basis and need no file."""
+        _ = self.compound
+        return self
 
     @cached_property
     def compound(self) -> Basis:
-        return named_basis(self.basis)
+        parts = [build(p) for p in (self.basis if isinstance(self.basis, tuple) else [self.basis])]
+        ready = [part for part in parts if _has_galaxy_form(part)]
+        rich = [part for part in parts if not _has_galaxy_form(part)]
+        profiles = Basis.join(ready) if len(ready) > 1 else next(iter(ready), None)
+        if profiles and not rich:
+            return profiles
+        return galaxy_basis(Basis.join(rich), profiles=profiles, circularize=bool(self.circularize))
+
+    def default_prior(self) -> Any:
+        if isinstance(self.basis, Path):
+            return {"plugin": "mixture", "file": str(self.basis)}
+        return super().default_prior()
+
+    def for_sampler(self, sampler: Any) -> "Shapelet":
+        if self.circularize is not None:
+            return self
+        return type(self)(**{**self._settings(), "circularize": sampler.best_fit_only})
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in type(self).model_fields}
+
+
+def _has_galaxy_form(basis: Basis) -> bool:
+    """Whether some functions have unit flux, and any others have none."""
+    amplitudes = basis.flux[basis.flux != 0]
+    return bool(amplitudes.size) and np.allclose(amplitudes, 1)

@@ -1,0 +1,121 @@
+"""Rich bases in the form that priors expect: a mean galaxy, and details of unit variance.
+
+A detail δ is a change to a galaxy of unit flux and half-light radius that adds no flux. Its prior
+is a Gaussian field on the cylinder (ln r, θ), confined to the basis:
+
+    −2 ln p = ∫ (u² + ℓ² |∇u|²) d ln r dθ / (2π A²) + Σ (Δφ / s)²,   u = 2π r² δ / envelope(r)
+
+So features grow with their distance from the centre, fade with the envelope, and have no favoured
+direction. Δφ are the five changes of the ellipse that δ mimics, as weighted moments measure them.
+The chief difference between galaxies, the size of the bulge, has a variance of its own on top.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.shapelets.basis import Basis
+from epochfit.shapelets.named import named_basis
+from epochfit.shapelets.subspaces import null_space, whitening
+
+# A: the strength of the details. docs/morphology.md compares the result with real galaxies.
+_AMPLITUDE = 0.15
+# ℓ: features about a radian across, or a factor of two in radius, are the commonest.
+_CORRELATION = 0.5
+# s: the ellipse can make these changes itself, so holding them small costs no freedom, and it
+# keeps the ellipse's posterior compact.
+_ELLIPSE_SLACK = 0.05
+# The bulge's share of the light: a pure disc is within 1σ, and a pure bulge is at about 3σ.
+# Any wider, and draws with negative wings would often have no second moments.
+_BULGE_MEAN, _BULGE_SIGMA = 0.2, 0.25
+_STEP = 0.04  # in ln r; resolves the rings of the highest order
+
+
+def _envelope(radius: Array) -> Array:
+    """The relative scatter of the flux per unit ln r: a cusp inside, and r⁻³ wings."""
+    return radius / (1 + (radius / 2) ** 2) ** 2
+
+
+class _Cylinder:
+    """A grid in (ln r, θ) that covers a basis."""
+
+    def __init__(self, basis: Basis) -> None:
+        scales = [1.0, *(c.scale for c in basis.components)]
+        log_radii = np.arange(np.log(min(scales) / 30), np.log(max(scales) * 12), _STEP)
+        count = 2 * basis.order + 6  # enough for the sums over angle to be exact
+        self.radius = np.exp(log_radii)[:, None]
+        self.points = self.radius * np.exp(2j * np.pi * np.arange(count) / count)
+
+    def flux(self, basis: Basis) -> Array:
+        """(function, radius, angle): the flux per unit ln r, were every angle like this one."""
+        return 2 * np.pi * self.radius**2 * basis.evaluate(self.points.real, self.points.imag)
+
+    def roughness(self, flux: Array) -> Array:
+        """(function, row): rows whose squares sum to the field's term of −2 ln p."""
+        u = flux / _envelope(self.radius)
+        count = u.shape[-1]
+        around = np.fft.ifft(1j * np.fft.fftfreq(count, 1 / count) * np.fft.fft(u)).real
+        rows = [u, _CORRELATION * around, _CORRELATION * np.diff(u, axis=1) / _STEP]
+        return np.hstack(rows).reshape(len(u), -1) * np.sqrt(_STEP / count) / _AMPLITUDE
+
+    def ellipse_changes(self, flux: Array) -> Array:
+        """(function, 5): the changes of x, y, η1, η2 and ln r that each function mimics."""
+        z, square = self.points, np.abs(self.points) ** 2
+        weight = np.exp(-square / 2)
+        disc = self.flux(named_basis("exp"))[0] * weight
+        # How the weighted moments of an exponential disc respond to each change.
+        shift = np.sum(disc * (1 - square / 2))
+        shear = np.sum(disc * (square - square**2 / 4))
+        dilation = np.sum(disc * -square)
+        moments = [z.real / shift, z.imag / shift, (z * z).real / shear, (z * z).imag / shear]
+        return np.tensordot(
+            flux * weight, [*moments, np.ones_like(square) / dilation], [(1, 2)] * 2
+        )
+
+
+def galaxy_basis(rich: Basis, *, profiles: Basis | None = None, circularize: bool = False) -> Basis:
+    """The span of `rich`, as functions of unit flux followed by details of zero flux.
+
+    Details whose coefficients are unit normals times the flux make plausible galaxies. They follow
+    the `profiles`, if any are given, and otherwise the nearest thing in the span to a disc with a
+    small bulge, of unit half-light radius. With `circularize` the details mimic no change of the
+    ellipse, which removes up to five of them.
+    """
+    grid = _Cylinder(Basis.join([rich, profiles or named_basis("bulge_disc")]))
+    bulge, disc = grid.roughness(grid.flux(named_basis("bulge_disc")))
+    typical = disc + _BULGE_MEAN * (bulge - disc)
+    if profiles is None:
+        whole, free = rich, np.eye(rich.size)
+        leading = _mean_galaxy(rich, grid.roughness(grid.flux(rich)), typical)[:, None]
+    else:
+        # The most typical profile pays for whatever flux the other functions have.
+        whole = Basis.join([profiles, rich])
+        misfit = np.linalg.norm(grid.roughness(grid.flux(profiles)) - typical, axis=1)
+        payer = np.argmin(np.where(profiles.flux != 0, misfit, np.inf))
+        leading = np.eye(whole.size)[:, : profiles.size]
+        free = np.eye(whole.size)[:, [payer, *range(profiles.size, whole.size)]]
+
+    flux = grid.flux(whole)
+    rough, changes = grid.roughness(flux), grid.ellipse_changes(flux)
+    held = np.vstack([whole.flux, *(changes.T if circularize else ())]) @ free
+    details = free @ null_space(held, scale=np.abs(held).max())
+    if details.size:
+        rows = details.T @ np.hstack([rough, changes / _ELLIPSE_SLACK])
+        details = details @ whitening(rows @ rows.T)
+        if profiles is None or np.count_nonzero(profiles.flux) == 1:
+            step = _BULGE_SIGMA * details.T @ (rough @ (bulge - disc))
+            details = details @ np.linalg.cholesky(np.eye(len(step)) + np.outer(step, step))
+    names = profiles.names if profiles else ()
+    return replace(whole.combined(np.hstack([leading, details])), names=names)
+
+
+def _mean_galaxy(basis: Basis, rows: Array, target: Array) -> Array:
+    """The coefficients, of unit flux, that come nearest to `target` in the prior's own metric."""
+    if not basis.flux.any():
+        raise ValueError("none of the basis functions has any flux")
+    # Half of the flux within the unit circle, to 0.001, where the basis is rich enough.
+    half = 1e3 * (basis.enclosed_flux(np.ones(1))[:, 0] - basis.flux / 2)
+    root = whitening(rows @ rows.T + np.outer(half, half))
+    best, adding = root @ root.T @ (rows @ target), root @ root.T @ basis.flux
+    return best + adding * (1 - basis.flux @ best) / (basis.flux @ adding)
