@@ -1,0 +1,49 @@
+"""Gathering what is wrong with the input, so that it is all reported at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from epochfit.plugin import InputError
+
+MAX_LISTED = 100
+
+
+@dataclass
+class Problems:
+    """Errors, which stop the run, and warnings, which do not."""
+
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def at(self, place: str = "") -> Iterator[None]:
+        """Record an `InputError` under `place`, and carry on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.errors.extend(f"{place}: {text}" if place else text for text in error.problems)
+
+    def raise_errors(self) -> None:
+        """Raise one `InputError` if there were any."""
+        if self.errors:
+            raise InputError(*abridged(self.errors))
+
+
+def abridged(messages: list[str], most: int = MAX_LISTED) -> tuple[str, ...]:
+    """The first distinct messages, and a count of the rest."""
+    distinct = list(dict.fromkeys(messages))
+    rest = [f"... and {len(distinct) - most} more."] if len(distinct) > most else []
+    return (*distinct[:most], *rest)
+
+
+@contextmanager
+def unreadable(name: object, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(f"{name}: cannot be read as {kind} ({reason}).") from error

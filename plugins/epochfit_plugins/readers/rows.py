@@ -1,0 +1,116 @@
+"""The columns of the exposure table, and each row's cells in our units."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from epochfit.plugin import InputError
+from epochfit_plugins.readers import cells
+from epochfit_plugins.readers.keywords import band_name
+from epochfit_plugins.readers.problems import Problems
+from epochfit_plugins.readers.table import Table
+
+NOISE = ("weight", "variance", "sigma")
+PLANES = ("image", *NOISE, "mask", "psf", "sky", "wcs")
+# Each column of numbers, with its unit; None is the image's own.
+NUMBERS = {
+    "psf_oversampling": "",
+    "zeropoint": "mag",
+    "gain": None,
+    "saturation": None,
+    "pixel_scale": "arcsec",
+    "ra_offset": "arcsec",
+    "dec_offset": "arcsec",
+    "sky_err": None,
+    "zeropoint_err": "mag",
+    "astrom_err": "arcsec",
+    "psf_size_err": "",
+    "psf_shape_err": "",
+}
+_POSITIVE = ("psf_oversampling", "gain", "pixel_scale")
+ERRORS = tuple(name for name in NUMBERS if name.endswith("_err"))
+OWN = {*PLANES, *NUMBERS, "mask_bits", "band", "mjd", "psf_chip"}.difference(ERRORS)
+"""The columns that the reader uses up. The rest are passed on to the calibrations."""
+ALIASES = {
+    "band": ("filter",),
+    "mjd": ("mjd_avg", "mjd_mid", "jd"),
+    "zeropoint": ("zero_point", "zp", "magzero", "magzp"),
+    "weight": ("invvar", "ivar"),
+    "variance": ("var",),
+    "pixel_scale": ("pixscale",),
+}
+KNOWN = {*OWN, *ERRORS, *sum(ALIASES.values(), ()), "psf_basis"}
+# These may hold the exposure's start, or the day on which the file was made.
+_DOUBTFUL_TIMES = ("date", "date_obs", "mjd_obs", "time")
+
+
+def check_columns(table: Table, problems: Problems) -> None:
+    """Refuse a table that lacks a column which every exposure needs."""
+    problems.warnings.extend(table.warnings)
+    slips = table.misspellings(sorted({*OWN, *ERRORS}), KNOWN)
+    problems.warnings.extend(slips)
+    if not _column(table, "mjd") and (name := table.find(*_DOUBTFUL_TIMES)):
+        problems.warnings.append(
+            f"{table.name}: the column '{name}' is not read. Call it mjd if it is mid-exposure."
+        )
+    missing = [
+        f"{table.name}: needs a column {' or '.join(names)}. It has: {', '.join(table.columns)}."
+        for names in (("image",), NOISE, ("psf",))
+        if not any(_column(table, name) for name in names)
+    ]
+    if missing:
+        raise InputError(*missing, *slips)
+
+
+def _column(table: Table, name: str) -> str | None:
+    return table.find(name, *ALIASES.get(name, ()))
+
+
+def read_rows(table: Table, problems: Problems) -> Iterator[dict[str, Any]]:
+    """Each row's filled cells under our names. One that is wrong is reported, and left out."""
+    ours = {_column(table, name): name for name in ALIASES}
+    columns = {column: table.cells(column) for column in table.columns}
+    factors = dict.fromkeys(columns, 1.0)
+    for column in columns:
+        with problems.at():
+            if (unit := NUMBERS.get(ours.get(column, column))) is not None:
+                factors[column] = table.factor(column, unit)
+    for index in range(len(table)):
+        row = {}
+        for column, values in columns.items():
+            name = ours.get(column, column)
+            if not cells.is_missing(values[index]):
+                with problems.at(f"{table.place(index)}, column {column}"):
+                    row[name] = _value(name, values[index], factors[column], table.mark)
+        yield row
+
+
+def _value(name: str, cell: Any, factor: float, mark: cells.DecimalMark) -> Any:
+    if name == "band":
+        return band_name(cell)
+    if name == "mjd":
+        return cells.mjd(cell, mark)
+    if name in ("mask_bits", "psf_chip"):
+        return _whole_number(cell)
+    if name not in NUMBERS:
+        return cells.number(cell, mark) if isinstance(cell, str) and cells.is_number(cell) else cell
+    value = cells.number(cell, mark) * factor
+    if not math.isfinite(value) and not (value > 0 and name in ("gain", "saturation")):
+        raise InputError(f"must be finite, not {cell}.")
+    if value <= 0 and name in _POSITIVE:
+        raise InputError(f"must be positive, not {cell}. Leave it empty if it does not apply.")
+    if value < 0 and name in ERRORS:
+        raise InputError(f"must be 0 or more, not {cell}.")
+    return value
+
+
+def _whole_number(cell: Any) -> int:
+    text = str(cell).strip().lower()
+    try:
+        return (
+            int(text, 0)
+            if text[:2] in ("0x", "0b")
+            else int(text.replace(",", ".").removesuffix(".0"))
+        )
+    except ValueError:
+        raise InputError(f"{cell!r:.60} is not a whole number.") from None

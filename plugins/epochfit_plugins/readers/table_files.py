@@ -1,0 +1,156 @@
+"""Tables from files of any format, and from the objects that Python users hold."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from epochfit.plugin import InputError, decode_text, limits
+from epochfit_plugins.readers import cells
+from epochfit_plugins.readers.delimited import read_delimited
+from epochfit_plugins.readers.fits_files import Files, split_reference
+from epochfit_plugins.readers.problems import unreadable
+from epochfit_plugins.readers.table import Table
+
+_Columns = list[tuple[str, Any, str]]
+
+
+def read_table(path: str | PathLike[str]) -> pa.Table:
+    """A CSV, ECSV, FITS or Parquet table, in any of the forms that the source table may take.
+
+    Column names are in lower case, and a stated unit is in the field's metadata under `unit`.
+    In a text file, a column of nothing but numbers is float64. Empty cells are null.
+    """
+    table = load_table(Path(path), "")
+    fields, arrays = [], []
+    for name, column in table.columns.items():
+        values = table.cells(name)
+        if table.lines is not None and all(
+            cells.is_missing(c) or cells.is_number(c) for c in values
+        ):
+            column = pa.array(table.numbers(name), from_pandas=True)
+        elif isinstance(column, list):
+            column = pa.array([np.asarray(cell).tolist() for cell in column])
+        unit = table.units[name]
+        fields.append(pa.field(name, column.type, metadata={"unit": unit} if unit else None))
+        arrays.append(column)
+    return pa.table(arrays, schema=pa.schema(fields))
+
+
+def load_table(
+    given: Any, name: str, known: Collection[str] = (), limit: int = limits.MAX_SOURCES
+) -> Table:
+    """A table with at least one row, from a path or from an object that messages call `name`."""
+    if isinstance(given, Path):
+        table = _from_file(given, known, limit)
+    else:
+        with unreadable(name, "a table"):
+            table = Table.of(name, Path.cwd(), _from_object(given))
+    _check_length(table.name, len(table), limit)
+    if not len(table):
+        raise InputError(f"{table.name}: the table is empty. Add a row for each entry.")
+    return table
+
+
+def _check_length(name: object, length: int, limit: int) -> None:
+    if length > limit:
+        raise InputError(f"{name}: more than {limit:,} rows. Split it into several runs.")
+
+
+def _from_file(given: Path, known: Collection[str], limit: int) -> Table:
+    path, _ = split_reference(given.parent, given.name)
+    with unreadable(path, "a table"), warnings.catch_warnings(action="ignore"):
+        with path.open("rb") as stream:
+            magic = stream.read(9)
+        if magic.startswith((b"SIMPLE  =", b"\x1f\x8b")):
+            hdu = Files().table(given.parent, given.name)
+            _check_length(path, hdu.header["NAXIS2"], limit)
+            columns = _from_object(hdu.table())
+        elif magic.startswith(b"PAR1"):
+            from pyarrow import parquet
+
+            with parquet.ParquetFile(path) as file:
+                _check_length(path, file.metadata.num_rows, limit)
+                columns = _from_object(file.read())
+        elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: this is a spreadsheet or an archive. Save it as CSV.")
+        elif (text := decode_text(path)).lstrip().startswith("# %ECSV"):
+            from astropy.io import ascii as ascii_tables
+
+            columns = _from_object(ascii_tables.read(text.strip().split("\n"), format="ecsv"))
+        else:
+            return read_delimited(path, text, known, limit)
+    return Table.of(str(path), path.parent, columns)
+
+
+def _from_object(given: Any) -> _Columns:
+    if isinstance(given, pa.Table):
+        return [
+            (field.name, _values(column), (field.metadata or {}).get(b"unit", b"").decode())
+            for field, column in zip(given.schema, given.columns, strict=True)
+        ]
+    if isinstance(given, Sequence):
+        names = dict.fromkeys(name for row in given for name in row.keys())  # noqa: SIM118
+        given = {name: [row.get(name) for row in given] for name in names}
+    elif isinstance(given, np.ndarray):
+        given = {name: given[name] for name in given.dtype.names or ()}
+    elif not isinstance(given, Mapping):
+        # A pandas index that has a name is a column, and often the ids.
+        if hasattr(given, "reset_index") and given.index.name not in (None, *given.columns):
+            given = given.reset_index()
+        given = {name: given[name] for name in given.columns}
+    return [part for name, column in given.items() for part in _unpack(str(name), column)]
+
+
+def _unpack(name: str, column: Any) -> _Columns:
+    """One column, or the plain ones that stand for an astropy coordinate, time or quantity."""
+    if hasattr(column, "icrs"):
+        return [(axis, pa.array(getattr(column.icrs, axis).deg), "deg") for axis in ("ra", "dec")]
+    if hasattr(column, "mjd"):
+        return [(name, pa.array(column.mjd), "d")]
+    if isinstance(column, list) and (units := [c.unit for c in column if _is_quantity(c)]):
+        values = [c if c is None else c.to_value(units[0]) for c in column]
+        return [(name, _values(values), str(units[0]))]
+    unit = column.unit if isinstance(column, np.ndarray) and hasattr(column, "unit") else None
+    return [(name, _values(column), str(unit or ""))]
+
+
+def _is_quantity(cell: Any) -> bool:
+    return hasattr(cell, "to_value") and np.ndim(cell) == 0
+
+
+def _values(column: Any) -> pa.Array | list[Any]:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if isinstance(column, pa.Array):
+        if pa.types.is_nested(column.type):
+            return [cell if cell is None else np.array(cell) for cell in column.to_pylist()]
+        if isinstance(column, pa.FixedShapeTensorArray):
+            return list(column.to_numpy_ndarray())
+        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    if hasattr(column, "isna"):
+        column = column.astype(object).where(~column.isna(), None)
+    if isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "iufSU":
+        data, mask = np.asarray(column), np.ma.getmaskarray(column)
+        if data.dtype.kind in "SU":
+            data = np.char.strip(
+                np.char.decode(data, errors="replace") if data.dtype.kind == "S" else data
+            )
+        return pa.array(data.astype(data.dtype.newbyteorder("=")), mask=np.asarray(mask))
+    if isinstance(column, str) or not hasattr(column, "__iter__"):
+        raise TypeError(f"a column must list one value for each row, not {column!r:.40}")
+    return [_plain(cell) for cell in column]
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, PathLike):
+        return str(cell)
+    if isinstance(cell, np.datetime64):
+        return str(cell)
+    if isinstance(cell, np.generic | np.ndarray) and cell.ndim == 0:
+        return None if cell is np.ma.masked else cell.item()
+    return float(cell.mjd) if hasattr(cell, "mjd") else cell
