@@ -20,7 +20,7 @@ from epochfit.shapelets.named import named_basis
 from epochfit.shapelets.subspaces import null_space, whitening
 
 # A: the strength of the details. docs/morphology.md compares the result with real galaxies.
-_AMPLITUDE = 0.15
+_AMPLITUDE = 0.35
 # ℓ: features about a radian across, or a factor of two in radius, are the commonest.
 _CORRELATION = 0.5
 # s: the ellipse can make these changes itself, so holding them small costs no freedom, and it
@@ -33,8 +33,8 @@ _STEP = 0.04  # in ln r; resolves the rings of the highest order
 
 
 def _envelope(radius: Array) -> Array:
-    """The relative scatter of the flux per unit ln r: a cusp inside, and r⁻³ wings."""
-    return radius / (1 + (radius / 2) ** 2) ** 2
+    """The relative scatter of the flux per unit ln r: a mild cusp inside, and r⁻⁴ wings."""
+    return radius**1.5 / (1 + (radius / 2) ** 2) ** 2.75
 
 
 class _Cylinder:
@@ -83,7 +83,9 @@ def galaxy_basis(rich: Basis, *, profiles: Basis | None = None, circularize: boo
     ellipse, which removes up to five of them.
     """
     grid = _Cylinder(Basis.join([rich, profiles or named_basis("bulge_disc")]))
-    bulge, disc = grid.roughness(grid.flux(named_basis("bulge_disc")))
+    # A cusp that the basis cannot follow would pull the rest of the profile with it.
+    softening = 0.3 * min(0.5, *(c.scale for c in rich.components))
+    bulge, disc = grid.roughness(grid.flux(named_basis("bulge_disc").smoothed(softening)))
     typical = disc + _BULGE_MEAN * (bulge - disc)
     if profiles is None:
         whole, free = rich, np.eye(rich.size)
@@ -106,8 +108,10 @@ def galaxy_basis(rich: Basis, *, profiles: Basis | None = None, circularize: boo
         if profiles is None or np.count_nonzero(profiles.flux) == 1:
             step = _BULGE_SIGMA * details.T @ (rough @ (bulge - disc))
             details = details @ np.linalg.cholesky(np.eye(len(step)) + np.outer(step, step))
-    names = profiles.names if profiles else ()
-    return replace(whole.combined(np.hstack([leading, details])), names=names)
+    # Terms of different parity mix only by rounding, and the kernels skip exact zeros.
+    mixing = np.hstack([leading, details])
+    mixing[np.abs(mixing) < 1e-12 * np.abs(mixing).max(axis=0)] = 0
+    return replace(whole.combined(mixing), names=profiles.names if profiles else ())
 
 
 def _mean_galaxy(basis: Basis, rows: Array, target: Array) -> Array:
