@@ -70,7 +70,7 @@ class _Cylinder:
         dilation = np.sum(disc * -square)
         moments = [z.real / shift, z.imag / shift, (z * z).real / shear, (z * z).imag / shear]
         return np.tensordot(
-            flux * weight, [*moments, np.ones_like(square) / dilation], [(1, 2)] * 2
+            flux * weight, [*moments, np.ones_like(square) / dilation], ((1, 2), (1, 2))
         )
 
 

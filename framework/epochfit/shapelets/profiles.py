@@ -92,7 +92,7 @@ def _metric(transform: Array, dilation: Array) -> Array:
         weight /= np.linalg.norm(weight * transform)
         bias = np.linalg.pinv(np.column_stack([transform, dilation]) * weight[:, None]) * weight
         rows += [np.diag(weight), _BIAS_WEIGHT * bias]
-    return np.linalg.qr(np.vstack(rows), mode="r")
+    return np.linalg.qr(np.vstack(rows)).R
 
 
 def _fit_gaussians(

@@ -85,7 +85,7 @@ def _galaxies(run: Run, label: str) -> Iterator[tuple[Array, Array]]:
         )
         sized = chunk.summarize(chunk.parameter("log_radius")).std < MAX_LOG_RADIUS_ERROR
         for index in np.flatnonzero(sized & ~flagged):
-            yield from _resample(chunk.source(index))
+            yield from _resample(chunk.source(int(index)))
 
 
 def _resample(samples: Samples) -> Iterator[tuple[Array, Array]]:

@@ -64,12 +64,13 @@ class Profile(Settings):
 
 
 Part = str | Path | Orders | Sersic | Profile | Basis
-_TABLES: tuple[type[Orders | Sersic | Profile], ...] = (Orders, Sersic, Profile)
 
 
 def parse(value: Any, info: ValidationInfo) -> Part:
     """Check one part of a `basis` setting."""
-    if isinstance(value, (Basis, *_TABLES)) or (isinstance(value, str) and value in BASIS_NAMES):
+    if isinstance(value, Basis | Orders | Sersic | Profile):
+        return value
+    if isinstance(value, str) and value in BASIS_NAMES:
         return value
     if isinstance(value, str | Path):
         path = TypeAdapter(SettingsPath).validate_python(value, context=info.context)
@@ -82,7 +83,7 @@ def parse(value: Any, info: ValidationInfo) -> Part:
     if isinstance(value, Mapping):
         if "components" in value:
             return Basis.from_dict(value)
-        for table in _TABLES:
+        for table in (Orders, Sersic, Profile):
             if any(key in value for key in table.model_fields if key != "gaussians"):
                 return table.model_validate(value)
     raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
-from epochfit.plugin import ShapeletModel
+from epochfit.plugin import Sampler, Selection, ShapeletModel
 from epochfit.shapelets import Basis, galaxy_basis
 from epochfit_plugins.models.basis_settings import Part, build, dump, parse
 
@@ -47,22 +47,22 @@ class Shapelet(ShapeletModel):
         ready = [part for part in parts if _has_galaxy_form(part)]
         rich = [part for part in parts if not _has_galaxy_form(part)]
         profiles = Basis.join(ready) if len(ready) > 1 else next(iter(ready), None)
+        if profiles and len(ready) > 1:
+            profiles.orthonormalized()  # refuses a repeated part
         if profiles and not rich:
             return profiles
         return galaxy_basis(Basis.join(rich), profiles=profiles, circularize=bool(self.circularize))
 
-    def default_prior(self) -> Any:
+    def default_prior(self) -> Selection:
         if isinstance(self.basis, Path):
             return {"plugin": "mixture", "file": str(self.basis)}
         return super().default_prior()
 
-    def for_sampler(self, sampler: Any) -> "Shapelet":
+    def for_sampler(self, sampler: Sampler) -> Self:
         if self.circularize is not None:
             return self
-        return type(self)(**{**self._settings(), "circularize": sampler.best_fit_only})
-
-    def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in type(self).model_fields}
+        settings = {name: getattr(self, name) for name in type(self).model_fields}
+        return self.model_validate(settings | {"circularize": sampler.best_fit_only})
 
 
 def _has_galaxy_form(basis: Basis) -> bool:

@@ -62,8 +62,8 @@ def test_flux_and_radius_are_unbiased_through_the_seeing(name, index):
     assert np.abs(errors).max() < 0.003
 
 
-@pytest.mark.parametrize(("name", "index", "end"), [("exp", 1, 4), ("dev", 4, 8)])
-def test_a_sharply_truncated_profile_is_close(name, index, end):
+@pytest.mark.parametrize(("name", "index", "end"), [("exp", 1, 4), ("dev", 4, 8), ("exp", 1, 0)])
+def test_a_sharply_truncated_or_plain_profile_is_close(name, index, end):
     galaxy = galsim.Sersic(index, half_light_radius=1, trunc=end)
     errors = biases(named_basis(name), [galaxy.kValue(k, 0).real for k in K], 1.2)
     print(name, errors)
