@@ -3,37 +3,68 @@
 from epochfit import limits
 from epochfit.arrays import Array
 from epochfit.flags import Flag
+from epochfit.inference.weights import effective_size, normalized, pareto_k, resample
+from epochfit.interfaces.calibration import Calibration, Mode
+from epochfit.interfaces.model import ELLIPSE, FourierModel, Model, PointModel, ShapeletModel
 from epochfit.interfaces.operator import Column, Operator
 from epochfit.interfaces.parameter import POSITION, Parameter
 from epochfit.interfaces.prior import Layout, Prior, StandIn
 from epochfit.interfaces.reader import Exposure, ExposureInfo, PsfImage, Reader, Sources, Survey
+from epochfit.interfaces.sampler import Draws, Peak, Sampled, Sampler, Target
+from epochfit.interfaces.wrappers import Grouping, Hypothesis, Sharing
 from epochfit.sky import from_plane, local_axes, to_plane
+from epochfit.stack import Stack
+from epochfit.stamp import Stamp
 from epochfit.store.format import Description
 from epochfit.store.samples import Samples, Summary
-from epochfit_registry import InputError, Settings, SettingsPath, hookimpl, suggest
+from epochfit.text import decode_text
+from epochfit_registry import InputError, Selection, Settings, SettingsPath, hookimpl, suggest
 
 __all__ = [
+    "ELLIPSE",
     "POSITION",
     "Array",
+    "Calibration",
     "Column",
     "Description",
+    "Draws",
     "Exposure",
     "ExposureInfo",
     "Flag",
+    "FourierModel",
+    "Grouping",
+    "Hypothesis",
     "InputError",
     "Layout",
+    "Mode",
+    "Model",
     "Operator",
     "Parameter",
+    "Peak",
+    "PointModel",
     "Prior",
     "PsfImage",
     "Reader",
+    "Sampled",
+    "Sampler",
     "Samples",
+    "Selection",
     "Settings",
     "SettingsPath",
+    "ShapeletModel",
+    "Sharing",
     "Sources",
+    "Stack",
+    "Stamp",
     "StandIn",
     "Summary",
     "Survey",
+    "Target",
+    "decode_text",
+    "effective_size",
+    "normalized",
+    "pareto_k",
+    "resample",
     "from_plane",
     "hookimpl",
     "limits",

@@ -1,0 +1,134 @@
+"""Finds the posterior's peaks, by damped Newton steps on batches of finite differences.
+
+A batch costs little more than one point, and differences a fraction of a deviation wide give
+the curvature that a proposal needs, of the posterior itself: prior, volume terms and all.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.sampler import Peak
+
+Objective = Callable[[Array], Array]
+"""The log posterior at points (point, dimension), in the prior's standard coordinates."""
+
+MAX_ITERATIONS = 60
+# The step of the differences, in deviations of the posterior.
+STEP = 0.4
+# A peak is reached when Newton's method promises less than this gain: about 0.4σ. The step that
+# is then taken leaves far less.
+TOLERANCE = 0.08
+# A first guess at the posterior's width, and the longest step, in deviations of the prior.
+FIRST_WIDTH = 0.05
+MAX_STEP = 1.5
+# A peak this far below the highest holds no weight that a few hundred draws could show.
+NEGLIGIBLE = 12.0
+
+
+def climb(objective: Objective, point: Array, covariance: Array | None = None) -> Peak:
+    """The peak above `point`. `covariance` is a guess at its shape."""
+    n = len(point)
+    # The columns of `axes` span one deviation of the posterior, as far as it is known.
+    axes = FIRST_WIDTH * np.eye(n) if covariance is None else np.linalg.cholesky(covariance)
+    value, stalls = -np.inf, 0
+    for _ in range(MAX_ITERATIONS):
+        values = objective(point + STEP * _stencil(n) @ axes.T)
+        value = float(values[0])
+        if not np.isfinite(values).all():
+            if not np.isfinite(value):
+                break
+            axes = axes / 4
+            continue
+        gradient, curvature = _derivatives(values, n)
+        strength, directions = np.linalg.eigh(curvature)
+        # On a slope that curves upwards, the size of the curvature still gives a scale.
+        new_axes = _within_prior(axes @ directions / np.sqrt(np.abs(strength).clip(1e-2)))
+        change = np.linalg.solve(axes, new_axes)
+        slope, axes = gradient @ change, new_axes
+        stretch = np.linalg.svd(change, compute_uv=False)
+        steady = stretch[0] < 4 and stretch[-1] > 0.25
+        promise = 0.5 * float(slope @ slope)
+        if promise < TOLERANCE:
+            point, value = point + axes @ slope, value + promise
+            if steady:
+                return Peak(point, axes @ axes.T, value)
+            continue
+        trials = point + _trial_steps(axes, slope)
+        heights = objective(trials)
+        gain = heights.max() - heights[0]
+        point, value = trials[heights.argmax()], float(heights.max())
+        stalls = stalls + 1 if gain < TOLERANCE else 0
+        if stalls > 1 or (stalls and steady and promise < 1):
+            return Peak(point, axes @ axes.T, value)
+        if gain <= 0:
+            axes = axes / 2
+    return Peak(point, axes @ axes.T, value, converged=False)
+
+
+def rival_peaks(objective: Objective, peak: Peak, guesses: Array, floor: float) -> list[Peak]:
+    """`peak` and any rivals above the `guesses`, highest first.
+
+    A guess is tried if it gains at least a third as much as the peak over `floor`, the value
+    for an empty sky, and a valley lies between it and each known peak.
+    """
+    peaks, heights = [peak], objective(guesses)
+    worthy = heights > min(floor + (peak.log_posterior - floor) / 3, peak.log_posterior - 3)
+    guesses, heights = guesses[worthy], heights[worthy]
+    order = np.argsort(-heights)[:24]
+    guesses, heights = guesses[order], heights[order]
+    for _ in range(3):
+        if len(guesses):
+            apart = objective((guesses + peak.point) / 2) < heights - 0.5
+            guesses, heights = guesses[apart], heights[apart]
+        if not len(guesses):
+            break
+        peak = climb(objective, guesses[0], peaks[0].covariance)
+        guesses, heights = guesses[1:], heights[1:]
+        if all(_distance(known, peak.point) > 2 for known in peaks):
+            peaks.append(peak)
+    peaks.sort(key=lambda found: -found.log_evidence)
+    return [p for p in peaks if p.log_evidence >= peaks[0].log_evidence - NEGLIGIBLE]
+
+
+def _distance(peak: Peak, point: Array) -> float:
+    offset = point - peak.point
+    return float(np.sqrt(offset @ np.linalg.solve(peak.covariance, offset)))
+
+
+@cache
+def _stencil(n: int) -> Array:
+    """The centre, a step each way along each axis, and one along each pair of axes."""
+    unit, (i, j) = np.eye(n), np.triu_indices(n, 1)
+    return np.vstack([np.zeros(n), unit, -unit, unit[i] + unit[j]])
+
+
+def _derivatives(values: Array, n: int) -> tuple[Array, Array]:
+    """The gradient, and minus the Hessian, along the stencil's axes."""
+    rise = values[1:] - values[0]
+    up, down, pairs = rise[:n], rise[n : 2 * n], rise[2 * n :]
+    i, j = _pairs(n)
+    hessian = np.diag(up + down)
+    hessian[i, j] = hessian[j, i] = pairs - up[i] - up[j]
+    return (up - down) / (2 * STEP), -hessian / STEP**2
+
+
+@cache
+def _pairs(n: int) -> tuple[Array, ...]:
+    return np.triu_indices(n, 1)
+
+
+def _within_prior(axes: Array) -> Array:
+    """Principal axes of the same ellipsoid, none of them longer than the prior's."""
+    directions, lengths, _ = np.linalg.svd(axes)
+    return directions * lengths.clip(1e-9, 1.0)
+
+
+def _trial_steps(axes: Array, slope: Array) -> Array:
+    """No step; multiples of Newton's; and Levenberg's, which shorten its loosest directions."""
+    lengths = np.square(axes).sum(axis=0)
+    damped = [slope / (1 + lengths / limit) for limit in lengths.max() * np.array([0.1, 1e-3])]
+    steps = np.vstack([np.outer([0, 1, 0.5, 0.15, 1.7, 3], slope), *damped]) @ axes.T
+    return steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True) / MAX_STEP, 1)

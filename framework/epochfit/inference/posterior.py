@@ -1,0 +1,84 @@
+"""The posterior over the nonlinear parameters, with the coefficients integrated out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.inference.inner import integrate, keep
+from epochfit.inference.unknowns import Unknowns
+from epochfit.interfaces.sampler import Draws
+from epochfit.likelihood.member import Pose
+from epochfit.likelihood.quadratic import Likelihood
+
+# Entries of the precision matrices that are held at once.
+CHUNK = 1_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A sampler's `Target`."""
+
+    unknowns: Unknowns
+    likelihood: Likelihood
+    exact: Callable[[Sequence[Pose]], float] | None = None
+    """ln L with the calibrations' effects following the draw; less the quadratic, it is −L_c."""
+
+    def evaluate(self, points: Array, rng: np.random.Generator) -> Draws:
+        """An unbiased estimate of the posterior at each point, and draws of the coefficients."""
+        parts = []
+        for chunk in self._chunks(points):
+            log_posterior, coefficients = keep(*self._integrate(chunk, rng), rng)
+            if self.exact:
+                correction = self._correction(chunk, coefficients)
+                log_posterior, coefficients = keep(
+                    log_posterior[:, None] + correction, coefficients, rng
+                )
+            parts.append(Draws(chunk, log_posterior, coefficients))
+        return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
+
+    def smooth(self, points: Array) -> Draws:
+        """An estimate without noise, for an optimiser. It is smoothest near the first point."""
+        parts = []
+        for i, chunk in enumerate(self._chunks(points)):
+            first = min(i, 1)
+            log_weights, drawn = self._integrate(np.vstack([points[:first], chunk]), None)
+            parts.append(Draws(chunk, log_weights[first:, 0], drawn[first:]))
+        return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
+
+    def log_likelihood(self, points: Array, coefficients: Array) -> Array:
+        """The quadratic ln L (draw, inner) at `coefficients` (draw, inner, coefficient)."""
+        unknowns = self.unknowns
+        blocks = [
+            [unknowns.blocks_of(unknowns.poses(point, inner)) for inner in drawn]
+            for point, drawn in zip(points, coefficients, strict=True)
+        ]
+        quadratic = self.likelihood.quadratic(unknowns.model_values(unknowns.values(points)))
+        return quadratic.at(np.swapaxes(blocks, 1, 2))
+
+    def _integrate(self, points: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        values = self.unknowns.values(points)
+        quadratic = self.likelihood.quadratic(self.unknowns.model_values(values))
+        log_weights, coefficients = integrate(self.unknowns, quadratic, values, rng)
+        if np.isnan(log_weights).any():
+            raise FloatingPointError("the model, the prior or a calibration gave NaN")
+        log_prior = -0.5 * (np.square(points) + np.log(2 * np.pi)).sum(axis=1, keepdims=True)
+        return log_weights + log_prior, coefficients
+
+    def _correction(self, points: Array, coefficients: Array) -> Array:
+        assert self.exact is not None
+        exact = [
+            [self.exact(self.unknowns.poses(point, inner)) for inner in drawn]
+            for point, drawn in zip(points, coefficients, strict=True)
+        ]
+        return exact - self.log_likelihood(points, coefficients)
+
+    def _chunks(self, points: Array) -> list[Array]:
+        unknowns = self.unknowns
+        size = unknowns.size * (unknowns.size + unknowns.particles)
+        if unknowns.own_columns:
+            columns = unknowns.shared_columns + unknowns.own_columns
+            size += len(unknowns.band) * columns * (columns + unknowns.particles)
+        step = max(4, CHUNK // size)
+        return [points[start : start + step] for start in range(0, len(points), step)]

@@ -1,0 +1,152 @@
+"""The book-keeping of a group's unknowns: whose they are, and which exposures they reach."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.parameter import Parameter, StandardSpace
+from epochfit.interfaces.prior import Layout, Prior
+from epochfit.likelihood.member import Member, Pose
+from epochfit.likelihood.quadratic import column_order
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One member's share of the unknowns."""
+
+    member: Member
+    prior: Prior
+    layout: Layout
+    parameters: tuple[Parameter, ...]
+    """The model's, then the prior's."""
+    bands: Array
+    """The band number of each block that a band shares."""
+    dimensions: slice
+    """Its part of a point."""
+    coefficients: slice
+    """Its part of a draw's coefficients: its (block, coefficient), flattened."""
+    columns: slice
+    """Its columns of the `Quadratic`."""
+    places: Array
+    """(block, coefficient): where those that a band shares lie among the shared unknowns."""
+    sets: slice
+    """Its blocks among the sets of amplitudes."""
+
+
+class Unknowns:
+    """The nonlinear parameters and coefficients of a group under one hypothesis.
+
+    The *shared unknowns* are the coefficients that bands share: all the details, then all the
+    amplitudes. A *set* is one member's amplitudes in one band.
+    """
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        priors: Sequence[Prior],
+        layouts: Sequence[Layout],
+        bands: Sequence[str],
+        band: Array,
+    ) -> None:
+        """`band` (exposure,) indexes `bands`."""
+        self.members, self.band = members, band
+        widths = [len(layout.flux) for layout in layouts]
+        order = column_order(members)
+        starts = dict(zip(order, np.cumsum([0, *(widths[i] for i in order)]), strict=False))
+        shared = [layout for layout in layouts if not layout.per_exposure]
+        self.shared_columns = sum(len(layout.flux) for layout in shared)
+        self.own_columns = sum(widths) - self.shared_columns
+        self.size = sum(len(layout.bands) * len(layout.flux) for layout in shared)
+        self.details = sum(len(layout.bands) * int((layout.flux == 0).sum()) for layout in shared)
+        self.needs_refinement = self.details > 0 or 1 < len(layouts) < sum(widths)
+
+        self.slots: list[Slot] = []
+        ends = np.zeros(3, int)
+        taken = {False: 0, True: self.details}
+        for i, (member, prior, layout) in enumerate(zip(members, priors, layouts, strict=True)):
+            parameters = prior.parameters(layout)
+            numbers = np.array([] if layout.per_exposure else [*map(bands.index, layout.bands)], int)
+            places = np.zeros((len(numbers), widths[i]), int)
+            for carries in taken:
+                chosen = np.broadcast_to((layout.flux != 0) == carries, places.shape)
+                places[chosen] = taken[carries] + np.arange(chosen.sum())
+                taken[carries] += int(chosen.sum())
+            new_ends = ends + np.array([len(parameters), np.prod(layout.shape), len(numbers)])
+            dimensions, coefficients, sets = map(slice, ends, new_ends)
+            columns, ends = slice(starts[i], starts[i] + widths[i]), new_ends
+            parts = numbers, dimensions, coefficients, columns, places, sets
+            self.slots.append(Slot(member, prior, layout, parameters, *parts))
+        self.dimension = int(ends[0])
+        self.space = StandardSpace([p for slot in self.slots for p in slot.parameters])
+        self._index(int(ends[2]))
+
+    def _index(self, n_sets: int) -> None:
+        self._band, self._column = np.zeros((2, self.size), int)
+        to_flux = np.zeros((self.size, n_sets))
+        for slot in self.slots:
+            self._band[slot.places] = slot.bands[:, None]
+            self._column[slot.places] = np.arange(slot.columns.start, slot.columns.stop)
+            to_flux[slot.places, np.arange(n_sets)[slot.sets, None]] = slot.layout.flux
+        self.to_flux = to_flux[self.details :]
+        """(amplitude, set): sums amplitudes into fluxes."""
+        self.sets = np.nonzero(self.to_flux)[1]
+        n = self.shared_columns
+        self._entries = (self._band * n + self._column)[:, None] * n + self._column
+        self._same_band = self._band[:, None] == self._band
+        # Positive amplitudes that the data cannot tell apart waste about 40% of the particles.
+        mixed = int((np.count_nonzero(self.to_flux, axis=0) > 1).sum())
+        most = 2 if self.details else 6 if self.own_columns else 32
+        self.particles = min(2 + 2 * (n_sets > 1) + 6 * mixed, most)
+        """How many inner draws each outer draw takes."""
+
+    def values(self, points: Array) -> list[Array]:
+        """Each member's parameters at `points` (draw, dimension)."""
+        values = self.space.to_values(points)
+        return [values[:, slot.dimensions] for slot in self.slots]
+
+    def model_values(self, values: Sequence[Array]) -> list[Array]:
+        """The same, less the priors' own parameters."""
+        return [v[:, : len(s.layout.parameters)] for s, v in zip(self.slots, values, strict=True)]
+
+    def shared_likelihood(self, precision: Array, information: Array) -> tuple[Array, Array]:
+        """Blocks (draw, band, column, ...) as one matrix and vector of the shared unknowns."""
+        dense = precision.reshape(len(precision), -1)[:, self._entries] * self._same_band
+        return np.ascontiguousarray(dense), information[:, self._band, self._column]
+
+    def to_blocks(self, shared: Array) -> Array:
+        """Shared unknowns (draw, inner, unknown) as a `Quadratic` takes them; own ones are 0."""
+        size, count, _ = shared.shape
+        blocks = np.zeros((size, self.band.max() + 1, count, self.shared_columns + self.own_columns))
+        blocks[:, self._band, :, self._column] = shared.transpose(2, 0, 1)
+        return blocks[:, self.band] if self.own_columns else blocks
+
+    def from_blocks(self, blocks: Array) -> list[Array]:
+        """Each member's coefficients, (draw, inner, block × coefficient)."""
+        first = np.unique(self.band, return_index=True)[1] if self.own_columns else None
+        parts = []
+        for slot in self.slots:
+            own = blocks[..., slot.columns]
+            if not slot.layout.per_exposure:
+                own = own[:, slot.bands if first is None else first[slot.bands]]
+            parts.append(own.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1))
+        return parts
+
+    def poses(self, point: Array, coefficients: Array) -> list[Pose]:
+        """Each member's state at one point, with one draw of the coefficients."""
+        poses = []
+        values = self.model_values(self.values(point[None]))
+        for slot, own in zip(self.slots, values, strict=True):
+            blocks = coefficients[slot.coefficients].reshape(slot.layout.shape)
+            if not slot.layout.per_exposure:
+                by_band = np.zeros((self.band.max() + 1, blocks.shape[1]))
+                by_band[slot.bands] = blocks
+                blocks = by_band[self.band]
+            poses.append(Pose(own[0], blocks))
+        return poses
+
+    def blocks_of(self, poses: Sequence[Pose]) -> Array:
+        """The poses' coefficients as a `Quadratic` takes them, shape (block, column)."""
+        columns = np.hstack([poses[i].coefficients for i in column_order(self.members)])
+        return columns if self.own_columns else columns[np.unique(self.band, return_index=True)[1]]

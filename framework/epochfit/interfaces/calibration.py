@@ -1,0 +1,47 @@
+"""Calibrations: what is uncertain about an exposure, and how each error would show."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from epochfit.arrays import Array
+from epochfit.interfaces.reader import ExposureInfo, PsfImage
+from epochfit.stack import Stack
+from epochfit_registry import Plugin
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One parameter of every exposure, normal about 0, and the effect of one unit of it.
+
+    The effects add, and each may lead with an exposure axis. All but `pixels` perturb the
+    stamp, on which the core draws the model again.
+    """
+
+    name: str
+    sigma: Array | float
+    """Its rms, in its own unit; 0 holds it fixed."""
+    pixels: Array | float | None = None
+    """(ny, nx): nJy added to the pixels."""
+    gain: Array | float = 0.0
+    """Change in the log of every flux."""
+    shift: Array | Sequence[float] = (0.0, 0.0)
+    """Arcsec west and north by which every source moves."""
+    distortion: Array | Sequence[float] = (0.0, 0.0, 0.0)
+    """Change in the PSF's log size, and in its g1 and g2 along the pixel axes."""
+    psf: Sequence[PsfImage | None] | None = None
+    """For each exposure, an image added to its PSF of unit sum."""
+
+
+class Calibration(Plugin):
+    """A kind of error that is independent between exposures."""
+
+    kind: ClassVar[str] = "calibration"
+
+    @abstractmethod
+    def modes(self, stack: Stack) -> Iterable[Mode]:
+        """The parameters to integrate out."""
+
+    def check(self, exposure: ExposureInfo) -> None:
+        """Raise `InputError`, before any fitting, if this exposure's columns will not do."""

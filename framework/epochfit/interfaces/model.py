@@ -1,0 +1,140 @@
+"""Models: pixels = A(φ) α, for nonlinear parameters φ and linear coefficients α.
+
+Derive from the most specific class that fits. `Model` needs only the matrix. A `FourierModel`
+can use the coadd too, and a `ShapeletModel` also the compiled kernel. In every method `values`
+is (draw, parameter), and lengths are arcsec west and north of the listed position.
+"""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.parameter import POSITION, Parameter
+from epochfit.kernels.fourier import transform_shapelets
+from epochfit.shapelets import Basis, ellipse_transform
+from epochfit.stack import Stack
+from epochfit.stamp import POINT, Stamp
+from epochfit_registry import Plugin, Selection
+
+if TYPE_CHECKING:
+    from epochfit.interfaces.sampler import Sampler
+
+# Wide enough for the galaxies of any survey: |g| of 0.28 an axis, and radii of 0.07″ to 3.7″ at 2σ.
+ELLIPSE = (
+    Parameter("eta1", 0.0, 0.6, "", "conformal shear ln(a/b) cos 2θ of the basis's ellipse"),
+    Parameter("eta2", 0.0, 0.6, "", "conformal shear ln(a/b) sin 2θ of the basis's ellipse"),
+    Parameter("log_radius", np.log(0.5), 1.0, "", "ln √(ab) of the basis's ellipse, in arcsec"),
+)
+
+
+class Model(Plugin):
+    """A family of sources."""
+
+    kind: ClassVar[str] = "model"
+    moves: ClassVar[bool] = False
+    """Whether the model changes with time. Exposures then need times, and are not coadded."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """φ, with default priors. The first two are `POSITION`."""
+        return POSITION
+
+    @property
+    def flux(self) -> Array:
+        """(coefficient,): the flux of each function. Make it 1, or 0 for a mere detail."""
+        return np.ones(1)
+
+    @abstractmethod
+    def matrix(self, stamp: Stamp, values: Array) -> Array:
+        """A(φ), shape (draw, coefficient, ny, nx): each function as the exposure records it."""
+
+    def start(self, stack: Stack) -> Array:
+        """Guesses (guess, parameter). The fit climbs from the best, and from any rival peak.
+
+        By default: the middle of the prior, moved over a grid of positions, and moved along
+        each other parameter.
+        """
+        middle = np.array([np.mean(p.bounds) if p.bounds else p.mean for p in self.parameters])
+        widths = np.array([np.ptp(p.bounds) / 5 if p.bounds else p.sigma for p in self.parameters])
+        # Within 2.5σ of the position prior, finely enough to land on any peak of the seeing.
+        step = max(0.6 * float(np.median(stack.seeing)), 0.15)
+        line = step * np.arange(-np.ceil(1.25 / step), np.ceil(1.25 / step) + 1)
+        grid = np.reshape(np.meshgrid(line, line), (2, -1)).T
+        grid = grid[np.argsort(np.hypot(*grid.T), kind="stable")][: int(0.7 * len(grid))]
+        moved = middle + np.pad(grid, [(0, 0), (0, len(middle) - 2)])
+        return np.concatenate([moved, *(middle + n * np.diag(widths)[2:] for n in (-2, -1, 1, 2))])
+
+    def wander(self, days: float) -> float:
+        """How far, in arcsec, the source may be from its position so long from its epoch."""
+        return 0.0
+
+    def default_prior(self) -> Selection:
+        """The prior for coefficients that are shared within a band."""
+        return "broad"
+
+    def for_sampler(self, sampler: "Sampler") -> Self:
+        """This model, with any setting whose default depends on the sampler filled in."""
+        return self
+
+
+class FourierModel(Model):
+    """A model that is given by its Fourier transform."""
+
+    @abstractmethod
+    def fourier(self, values: Array, kx: Array, ky: Array) -> Array:
+        """∫ f(x) exp(−i k·x) dx before the PSF, shape (draw, coefficient, mode)."""
+
+    def matrix(self, stamp: Stamp, values: Array) -> Array:
+        images = stamp.draw_fourier(lambda kx, ky: self.fourier(values, kx, ky).reshape(-1, len(kx)))
+        return images.reshape(len(values), -1, *stamp.shape)
+
+
+class ShapeletModel(FourierModel):
+    """A compound shapelet basis on an ellipse."""
+
+    @property
+    @abstractmethod
+    def compound(self) -> Basis:
+        """The basis. It is asked for often, so cache it."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return POSITION + ELLIPSE
+
+    @property
+    def flux(self) -> Array:
+        return self.compound.flux
+
+    def transforms(self, values: Array) -> Array:
+        """(draw, 2, 2): the maps from the basis's unit circle to its ellipse."""
+        return ellipse_transform(values[:, 2], values[:, 3], values[:, 4])
+
+    def centres(self, stack: Stack, values: Array) -> Array:
+        """(exposure or 1, draw, 2). Override it, and set `moves`, for a source that moves."""
+        return values[None, :, :2]
+
+    def fourier(self, values: Array, kx: Array, ky: Array) -> Array:
+        scales, orders, terms = self.compound.packed
+        ellipses = np.ascontiguousarray(values[:, :2]), self.transforms(values)
+        return transform_shapelets(*ellipses, scales[None], orders, terms[None], np.array([kx, ky]))
+
+    def matrix(self, stamp: Stamp, values: Array) -> Array:
+        centres = self.centres(stamp.stack, values)[0]
+        return stamp.draw_basis(self.compound, centres, self.transforms(values))
+
+
+class PointModel(ShapeletModel):
+    """A shapelet of no size: the PSF itself."""
+
+    @property
+    def compound(self) -> Basis:
+        return POINT
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return POSITION
+
+    def transforms(self, values: Array) -> Array:
+        return np.zeros((len(values), 2, 2))

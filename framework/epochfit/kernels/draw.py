@@ -1,0 +1,172 @@
+"""The model matrix: compound shapelets convolved exactly with a compound shapelet PSF.
+
+Each pair of components is one Gaussian, of the summed covariance L Lᵀ, times the product of
+their polynomials (see `epochfit.shapelets.hermite`), both rewritten in u = L⁻¹(x − centre).
+"""
+
+import math
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.kernels.fastmath import f32, gaussian
+from epochfit.kernels.jit import inline, kernel
+from epochfit.kernels.polynomials import first_term, is_zero, multiply, substitute, substitution
+
+# Pixels are taken in runs whose Hermite functions fit in the first-level cache.
+RUN = 256
+
+
+@kernel
+def draw_shapelets(
+    centres: Array,
+    transforms: Array,
+    scales: Array,
+    orders: Array,
+    terms: Array,
+    psf_transforms: Array,
+    psf_scales: Array,
+    psf_orders: Array,
+    psf_terms: Array,
+    gains: Array,
+    nx: int,
+    out: Array,
+) -> None:
+    """Add the convolved functions to `out` (exposure, draw, function, pixel), in float32.
+
+    All lengths are pixels. `centres`, `transforms`, `psf_transforms` and `gains` lead with
+    (exposure, draw). `terms` is (exposure or 1, component, function, term); `psf_scales` is
+    (exposure, component) and `psf_terms` (exposure, component, term).
+    """
+    n_exposures, n_draws, n_functions, n_pixels = out.shape
+    ny = n_pixels // nx
+    x = (np.arange(n_pixels) % nx).astype(f32)
+    y = (np.arange(n_pixels) // nx).astype(f32)
+    top = max(orders.max() + psf_orders.max(), 2)
+    size = first_term(top + 1)
+    table, own, psf = np.zeros((size, top + 1)), np.zeros(size), np.zeros(size)
+    products, active = np.zeros((n_functions, size + 3)), np.zeros(n_functions, np.int64)
+    scratch = np.zeros((size + 3 + 2 * (top + 1), RUN), f32)
+    for e in range(n_exposures):
+        basis = terms[e % len(terms)]
+        for b in range(n_draws):
+            t, v, image = transforms[e, b], psf_transforms[e, b], out[e, b]
+            x0, y0 = centres[e, b, 0], centres[e, b, 1]
+            for p in range(len(psf_orders)):
+                if is_zero(psf_terms[e, p], psf_orders[p]):
+                    continue
+                for c in range(len(orders)):
+                    s, r, order = scales[c], psf_scales[e, p], orders[c] + psf_orders[p]
+                    ix, ixy, iy = _inverse_root(t, s, v, r)
+                    # Beyond this many deviations a term is under 1e-8 of its peak.
+                    reach = (6.1 + 0.3 * order) / iy
+                    if not (y0 + reach > 0 and y0 - reach < ny):
+                        continue
+                    start = int(max(y0 - reach, 0.0)) * nx
+                    stop = int(min(y0 + reach + 1, ny)) * nx
+                    _whiten(v, r, ix, ixy, iy, psf_orders[p], table)
+                    substitute(psf_terms[e, p], psf_orders[p], table, psf)
+                    for term in range(first_term(psf_orders[p] + 1)):
+                        psf[term] *= gains[e, b] * ix * iy / (2 * math.pi)
+                    _whiten(t, s, ix, ixy, iy, orders[c], table)
+                    count = 0
+                    for function in range(n_functions):
+                        if not is_zero(basis[c, function], orders[c]):
+                            substitute(basis[c, function], orders[c], table, own)
+                            multiply(own, orders[c], psf, psf_orders[p], products[count])
+                            active[count] = function
+                            count += 1
+                    frame = (f32(x0), f32(y0), f32(ix), f32(ixy), f32(iy))
+                    xs, ys = x[start:stop], y[start:stop]
+                    if count == 1 and order == 0:
+                        _add_gaussian(xs, ys, frame, products[0], image[active[0], start:stop])
+                    elif count == 1 and order == 2:
+                        _add_quadratic(xs, ys, frame, products[0], image[active[0], start:stop])
+                    elif count:
+                        functions = active[:count]
+                        _add_any(xs, ys, frame, order, products, functions, scratch, image, start)
+
+
+@inline
+def _inverse_root(t: Array, s: float, v: Array, r: float) -> tuple[float, float, float]:
+    """L⁻¹ = [[ix, ixy], [0, iy]] for L Lᵀ = s² t tᵀ + r² v vᵀ. Rows then have one v each."""
+    xx = s * s * (t[0, 0] ** 2 + t[0, 1] ** 2) + r * r * (v[0, 0] ** 2 + v[0, 1] ** 2)
+    yy = s * s * (t[1, 0] ** 2 + t[1, 1] ** 2) + r * r * (v[1, 0] ** 2 + v[1, 1] ** 2)
+    xy = s * s * (t[0, 0] * t[1, 0] + t[0, 1] * t[1, 1])
+    xy += r * r * (v[0, 0] * v[1, 0] + v[0, 1] * v[1, 1])
+    ix = 1 / math.sqrt(max(xx - xy * xy / yy, 1e-14 * xx))
+    return ix, -ix * xy / yy, 1 / math.sqrt(yy)
+
+
+@inline
+def _whiten(t: Array, s: float, ix: float, ixy: float, iy: float, order: int, table: Array) -> None:
+    """The substitution from a component's own wavenumbers to the pair's: (L⁻¹ s t)ᵀ."""
+    a, c = s * (ix * t[0, 0] + ixy * t[1, 0]), s * (ix * t[0, 1] + ixy * t[1, 1])
+    substitution(a, s * iy * t[1, 0], c, s * iy * t[1, 1], order, table)
+
+
+@kernel
+def _add_gaussian(x: Array, y: Array, frame: tuple, terms: Array, out: Array) -> None:
+    x0, y0, ix, ixy, iy = frame
+    peak = f32(terms[0])
+    for i in range(len(out)):
+        dy = y[i] - y0
+        u, v = ix * (x[i] - x0) + ixy * dy, iy * dy
+        out[i] += peak * gaussian(u * u + v * v)
+
+
+@kernel
+def _add_quadratic(x: Array, y: Array, frame: tuple, terms: Array, out: Array) -> None:
+    x0, y0, ix, ixy, iy = frame
+    c, cu, cv = f32(terms[0] - terms[3] - terms[5]), f32(terms[1]), f32(terms[2])
+    cuu, cuv, cvv = f32(terms[3]), f32(terms[4]), f32(terms[5])
+    for i in range(len(out)):
+        dy = y[i] - y0
+        u, v = ix * (x[i] - x0) + ixy * dy, iy * dy
+        polynomial = c + u * (cu + cuu * u + cuv * v) + v * (cv + cvv * v)
+        out[i] += polynomial * gaussian(u * u + v * v)
+
+
+@kernel
+def _add_any(
+    x: Array,
+    y: Array,
+    frame: tuple,
+    order: int,
+    terms: Array,
+    functions: Array,
+    scratch: Array,
+    out: Array,
+    offset: int,
+) -> None:
+    """Tabulate every He_m(u) He_n(v) g once, then sum them for each function."""
+    x0, y0, ix, ixy, iy = frame
+    size = first_term(order + 1)
+    u, v = scratch[-1], scratch[-2]
+    terms[:, size : size + 3] = 0.0
+    for start in range(0, len(x), RUN):
+        xs, ys = x[start : start + RUN], y[start : start + RUN]
+        count, base = len(xs), scratch[0]
+        for i in range(count):
+            dy = ys[i] - y0
+            u[i], v[i] = ix * (xs[i] - x0) + ixy * dy, iy * dy
+        for i in range(count):
+            base[i] = gaussian(u[i] * u[i] + v[i] * v[i])
+        for degree in range(1, order + 1):
+            for n in range(degree + 1):
+                # He_k(t) = t He_(k−1)(t) − (k − 1) He_(k−2)(t), along u unless m is 0.
+                along, k, back = (u, degree - n, 0) if n < degree else (v, n, 1)
+                new = scratch[first_term(degree) + n]
+                last = scratch[first_term(degree - 1) + n - back]
+                before = scratch[first_term(degree - 2) + n - 2 * back if k > 1 else 0]
+                factor = f32(k - 1)
+                for i in range(count):
+                    new[i] = along[i] * last[i] - factor * before[i]
+        for f in range(len(functions)):
+            row = out[functions[f], offset + start : offset + start + count]
+            for t in range(0, size, 4):
+                h0, h1, h2, h3 = scratch[t], scratch[t + 1], scratch[t + 2], scratch[t + 3]
+                c0, c1 = f32(terms[f, t]), f32(terms[f, t + 1])
+                c2, c3 = f32(terms[f, t + 2]), f32(terms[f, t + 3])
+                for i in range(count):
+                    row[i] += c0 * h0[i] + c1 * h1[i] + c2 * h2[i] + c3 * h3[i]

@@ -1,0 +1,136 @@
+"""The Fourier (Kaiser) coadd likelihood: a draw costs the same for any number of exposures.
+
+Its value and gradient at the fiducial model are the exposures' own. Only its curvature is
+approximate: it gives each exposure one mean weight, and makes the sky periodic.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.kernels.coadd import coadd_exposures
+from epochfit.likelihood.linearization import Linearization
+from epochfit.likelihood.member import Member, Pose
+from epochfit.likelihood.quadratic import Planes, Quadratic
+from epochfit.rendering import psf_spectra, render_shapelets
+from epochfit.stack import Stack
+from epochfit.stamp import POINT
+
+# The period, in widths of the pixels used, keeps the wings of the copies off those pixels.
+PADDING = 1.25
+# At k σ = 4 a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
+CUTOFF = 4.0
+# A calibration with less weight than this changes no error bar by as much as 0.5%.
+NEGLIGIBLE = 0.01
+# Exposures' calibrations look much alike on the sky; this many rows a source span them.
+ROWS = 24
+CHUNK = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class SkyGrid:
+    """Half of a disc of wavenumbers: the other half is its conjugate."""
+
+    modes: Array
+    """(2, mode), in radians an arcsec."""
+    measure: Array
+    """(mode,): d²k / 4π², doubled for the other half."""
+
+    @classmethod
+    def covering(cls, stack: Stack, width: Array) -> Self:
+        """The grid for pixels that span `width` (2,) arcsec."""
+        period = PADDING * width
+        sharpest = np.sqrt(np.linalg.eigvalsh(stack.psf_covariance).min())
+        finest = np.sqrt(np.abs(np.linalg.det(stack.jacobian)).min())
+        limit = min(CUTOFF / sharpest, 1.5 * np.pi / finest)
+        nx, ny = (limit * period / (2 * np.pi)).astype(int)
+        i, j = np.reshape(np.meshgrid(np.arange(nx + 1), np.arange(-ny, ny + 1)), (2, -1))
+        modes = 2 * np.pi * np.array([i, j]) / period[:, None]
+        keep = (np.hypot(*modes) <= limit) & ((i > 0) | (j >= 0))
+        measure = np.where((i == 0) & (j == 0), 1, 2) / period.prod()
+        return cls(np.ascontiguousarray(modes[:, keep]), measure[keep])
+
+
+class CoaddLikelihood:
+    """One coadd for each band, of the exposures' residuals about the fiducial model."""
+
+    name = "coadd"
+
+    def __init__(
+        self,
+        linearization: Linearization,
+        members: Sequence[Member],
+        poses: Sequence[Pose],
+        band: Array,
+        grid: SkyGrid,
+    ) -> None:
+        """`band` (exposure,) numbers the bands from 0. `poses` is empty for an empty sky."""
+        self._members, self._modes = members, grid.modes
+        stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
+        per_exposure = (
+            (linearization.gradient * linearization.weights).reshape(stack.pixels.shape),
+            linearization.columns.reshape(len(stack), -1, *stack.shape),
+            np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:] > NEGLIGIBLE,
+            stack.region,
+            stack.origin,
+            stack.jacobian,
+            psf_spectra(stack.psfs, grid.modes, stack.jacobian),
+            _mean_weights(linearization, members, bool(poses)),
+        )
+        rank, count = ROWS * len(members) + neighbours, band.max() + 1
+        spectra = [m.fourier(p.values[None], grid.modes)[0] for m, p in zip(members, poses, strict=False)]
+        weights, planes = [], []
+        for number in range(count):
+            which = band == number if count > 1 else slice(None)
+            arrays = (np.ascontiguousarray(array[which]) for array in per_exposure)
+            gradient, curvature, rows = coadd_exposures(*arrays, grid.modes, grid.measure)
+            weight = np.repeat(np.maximum(curvature, 1e-12 * curvature.max() + 1e-200), 2)
+            fiducial = np.zeros(len(curvature), complex)
+            for pose, spectrum in zip(poses, spectra, strict=True):
+                fiducial += pose.coefficients[which][0] @ spectrum
+            rows = _compress(rows / np.sqrt(weight), rank) / np.sqrt(weight)
+            weights.append(weight)
+            planes.append(np.vstack([gradient.view(float) / weight, fiducial.view(float), rows]))
+        vectors = np.zeros((count, max(map(len, planes)), len(weights[0])), np.float32)
+        for target, plane in zip(vectors, planes, strict=True):
+            target[: len(plane)] = plane
+        self._planes = Planes.of(np.array(weights), vectors)
+        self._constant = linearization.log_likelihood + self._planes.constant.sum()
+        columns = sum(len(member.model.flux) for member in members)
+        self._step = max(8, CHUNK // (columns * vectors.shape[2]))
+
+    def quadratic(self, values: Sequence[Array]) -> Quadratic:
+        count, terms = len(values[0]), []
+        for start in range(0, count, self._step):
+            parts = [
+                member.fourier(own[start : start + self._step], self._modes)
+                for member, own in zip(self._members, values, strict=True)
+            ]
+            matrix = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+            terms.append(self._planes.terms(matrix.view(np.float32)[None])[:2])
+        information, precision = (np.concatenate(term) for term in zip(*terms, strict=True))
+        return Quadratic(np.full(count, self._constant), information, precision)
+
+
+def _mean_weights(about: Linearization, members: Sequence[Member], has_light: bool) -> Array:
+    """(exposure,): the weight where the light falls, or will."""
+    light = about.light
+    if not has_light:
+        centres = np.array([[member.placement.offset for member in members]])
+        scales, orders, terms = POINT.packed
+        nothing = np.zeros((len(members), 2, 2))
+        light = render_shapelets(about.stack, centres, nothing, (scales, orders, terms[None]))
+        light = light.sum(axis=(1, 2))
+    power = np.square(light, dtype=float) * about.stack.region.reshape(light.shape)
+    return np.einsum("ep,ep->e", power, about.weights) / (power.sum(axis=1) + 1e-200)
+
+
+def _compress(rows: Array, rank: int) -> Array:
+    """Fewer rows with nearly the same rowsᵀ rows, and never more: a randomised range finder."""
+    if len(rows) <= 1.5 * rank:
+        return rows
+    sketch = np.random.default_rng(0).standard_normal((rank, len(rows))) @ rows
+    return np.linalg.qr(rows @ sketch.T)[0].T @ rows

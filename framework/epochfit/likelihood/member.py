@@ -1,0 +1,138 @@
+"""A member of a group: one model at one place, drawn by the fastest route that it offers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.model import FourierModel, Model, ShapeletModel
+from epochfit.rendering import Spectrum, render_shapelets, render_spectrum, shapelet_spectrum
+from epochfit.stack import Stack
+from epochfit.stamp import Stamp
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where a source's own tangent plane lies in its group's."""
+
+    offset: Array
+    """(2,), in arcsec."""
+    rotation: Array
+    """(2, 2), from the source's axes to the group's. It matters only near a pole."""
+    position: Array
+    epoch: float
+
+    def view(self, stack: Stack) -> Stack:
+        """The same stamps, in the source's own plane."""
+        if self.position is stack.position:
+            return stack
+        origin = stack.origin + stack.to_pixels @ self.offset
+        jacobian = self.rotation.T @ stack.jacobian
+        return replace(
+            stack, origin=origin, jacobian=jacobian, position=self.position, epoch=self.epoch
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """One state of a member."""
+
+    values: Array
+    """(parameter,): the model's φ."""
+    coefficients: Array
+    """(exposure, coefficient): α as it reaches each exposure."""
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """Draws with the shapelet PSF where the model allows; `remainder` is then the rest.
+
+    `changes` (exposure or 1, draw, 6) perturb the PSFs' geometry, differently for each draw.
+    """
+
+    model: Model
+    placement: Placement
+    per_exposure: bool = False
+
+    @property
+    def can_coadd(self) -> bool:
+        return isinstance(self.model, FourierModel) and not (self.per_exposure or self.model.moves)
+
+    def matrix(self, stack: Stack, values: Array, changes: Array | None = None) -> Array:
+        """Float32 (exposure, draw, coefficient, pixel), for `values` (draw, parameter)."""
+        view, model = self.placement.view(stack), self.model
+        if isinstance(model, ShapeletModel):
+            scales, orders, terms = model.compound.packed
+            ellipses = model.centres(view, values), model.transforms(values)
+            return render_shapelets(view, *ellipses, (scales, orders, terms[None]), changes)
+        if changes is None:
+            return self._general_matrix(view, values)
+        draws = zip(_perturbed(view, changes), values, strict=True)
+        return np.concatenate([self._general_matrix(s, v[None]) for s, v in draws], axis=1)
+
+    def light(self, stack: Stack, pose: Pose, changes: Array) -> Array:
+        """Float32 (exposure, change, pixel): A α under each of the `changes`."""
+        if isinstance(self.model, ShapeletModel):
+            view = self.placement.view(stack)
+            return render_shapelets(view, *self._shapelet(view, pose), changes)[:, :, 0]
+        matrix = self.matrix(stack, np.tile(pose.values, (changes.shape[1], 1)), changes)
+        return np.einsum("ebcp,ec->ebp", matrix, pose.coefficients).astype(np.float32)
+
+    def remainder(self, stack: Stack, pose: Pose) -> Array | float:
+        """(exposure, pixel): what the PSFs as supplied add to the `light`."""
+        view, model = self.placement.view(stack), self.model
+        if isinstance(model, ShapeletModel):
+            spectrum = shapelet_spectrum(view, *self._shapelet(view, pose))
+            return render_spectrum(view, spectrum, shapelet=False, remainder=True)[:, 0]
+        if isinstance(model, FourierModel) and not model.moves:
+            spectrum = _fourier_spectrum(model, view, pose.values[None])
+            images = render_spectrum(view, spectrum, shapelet=False, remainder=True)
+            return np.einsum("ecp,ec->ep", images, pose.coefficients)
+        return 0.0
+
+    def image(self, stack: Stack, pose: Pose) -> Array:
+        """(exposure, pixel): the member as the exposures record it."""
+        return self.light(stack, pose, np.zeros((1, 1, 6)))[:, 0] + self.remainder(stack, pose)
+
+    def fourier(self, values: Array, modes: Array) -> Array:
+        """Complex64 (draw, coefficient, mode), at wavenumbers (2, mode) of the group's plane."""
+        assert isinstance(self.model, FourierModel)
+        place = self.placement
+        transform = self.model.fourier(values, *place.rotation.T @ modes)
+        if place.offset.any():
+            transform = transform * np.exp(-1j * place.offset @ modes).astype(np.complex64)
+        return np.ascontiguousarray(transform, dtype=np.complex64)
+
+    def _shapelet(self, view: Stack, pose: Pose) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+        """The ellipse, and the basis summed into one function for each exposure."""
+        model, values = self.model, pose.values[None]
+        assert isinstance(model, ShapeletModel)
+        scales, orders, terms = model.compound.packed
+        summed = pose.coefficients[:, None, None] @ terms
+        return model.centres(view, values), model.transforms(values), (scales, orders, summed)
+
+    def _general_matrix(self, view: Stack, values: Array) -> Array:
+        model, shape = self.model, (len(values), len(self.model.flux), *view.shape)
+        if isinstance(model, FourierModel) and not model.moves:
+            spectrum = _fourier_spectrum(model, view, values)
+            images = render_spectrum(view, spectrum, shapelet=True, remainder=False)
+        else:
+            stamps = [Stamp(view[e : e + 1]) for e in range(len(view))]
+            images = np.array([model.matrix(stamp, values) for stamp in stamps])
+            if images.shape[1:] != shape:
+                raise ValueError(f"{model.name}.matrix gave shape {images.shape[1:]}, not {shape}")
+        return np.ascontiguousarray(images, dtype=np.float32).reshape(len(view), *shape[:2], -1)
+
+
+def _perturbed(stack: Stack, changes: Array) -> Iterator[Stack]:
+    for change in changes.swapaxes(0, 1):
+        yield replace(stack, psfs=replace(stack.psfs, geometry=stack.psfs.geometry + change))
+
+
+def _fourier_spectrum(model: FourierModel, view: Stack, values: Array) -> Spectrum:
+    def spectrum(which: slice, modes: Array) -> Array:
+        each = [model.fourier(values, *k) for k in view.to_pixels[which].mT @ modes]
+        return np.reshape(each, (len(each), -1, modes.shape[1]))
+
+    return spectrum

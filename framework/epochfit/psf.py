@@ -1,0 +1,166 @@
+"""The PSF as a compound shapelet, plus the remainder that makes it exactly as supplied."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.reader import PsfImage
+from epochfit.kernels.draw import draw_shapelets
+from epochfit.kernels.moments import adaptive_moments
+from epochfit.shapelets.hermite import term_count
+
+# The components' sizes, in units of the best Gaussian's, span a Moffat's core and wings.
+SCALES = np.array([0.62, 1.0, 1.75, 3.4])
+DEFAULT_ORDERS = (0, 2, 2, 0)
+FWHM_PER_SIGMA = 2.3548
+# ln gain; shift in x and y (pixels); ln size; g1 and g2 along the pixel axes.
+GEOMETRY_SIZE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """An image that is added to a shapelet PSF, and convolved by FFT."""
+
+    samples: Array
+    oversampling: float
+    _spectra: dict[tuple[int, int], Array] = field(default_factory=dict, repr=False)
+
+    @property
+    def half_width(self) -> float:
+        """In exposure pixels."""
+        return max(self.samples.shape) / (2 * self.oversampling)
+
+    def spectrum(self, size: int, fine: int) -> Array:
+        """Its band-limited transform at the `fft_modes(size, fine)`, flattened."""
+        if (size, fine) in self._spectra:
+            return self._spectra[size, fine]
+        ny, nx = self.samples.shape
+        along_y = _waves(ny, self.oversampling, size, fine, False)
+        along_x = _waves(nx, self.oversampling, size, fine, True)
+        rows = (self.samples.astype(np.float32) @ along_x.view(np.float32)).view(np.complex64)
+        spectrum = (along_y.T @ rows).ravel()
+        # Small grids recur from source to source; large ones would only fill memory.
+        if size * fine <= 96:
+            self._spectra[size, fine] = spectrum
+        return spectrum
+
+
+def _wavenumbers(size: int, fine: int, half: bool) -> Array:
+    return 2 * np.pi * (np.fft.rfftfreq if half else np.fft.fftfreq)(size * fine, 1 / fine)
+
+
+@lru_cache(maxsize=16)
+def fft_modes(size: int, fine: int) -> Array:
+    """Wavenumbers (2, mode) of a real FFT over `size` pixels with `fine` samples in each."""
+    modes = np.meshgrid(_wavenumbers(size, fine, True), _wavenumbers(size, fine, False))
+    return np.reshape(modes, (2, -1))
+
+
+@lru_cache(maxsize=64)
+def _waves(count: int, oversampling: float, size: int, fine: int, half: bool) -> Array:
+    x = (np.arange(count) - (count - 1) / 2) / oversampling
+    k = _wavenumbers(size, fine, half)
+    within = np.abs(k) <= np.pi * oversampling * (1 + 1e-9)
+    return (np.exp(-1j * np.outer(x, k)) * within).astype(np.complex64)
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    """One PSF, in exposure pixels about the middle of the image that was supplied."""
+
+    centre: Array
+    transform: Array
+    """(2, 2): a square root of the adaptive second moments."""
+    scales: Array
+    terms: Array
+    """(component, term): derivative terms."""
+    remainder: Remainder
+
+
+def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | None:
+    """Scale an image to unit sum and fit it; None if it is no PSF."""
+    samples = np.array(image.samples, dtype=float, order="C")
+    if not (np.isfinite(samples).all() and samples.sum() > 0):
+        return None
+    samples /= samples.sum()
+    x, y, xx, xy, yy = adaptive_moments(samples)
+    ny, nx = samples.shape
+    if not (0 <= x < nx and 0 <= y < ny and max(xx, yy) < max(nx, ny) ** 2):
+        return None
+    transform = np.array([[xx, 0], [xy, np.sqrt(xx * yy - xy * xy)]]) / np.sqrt(xx)
+    # A component must stay on the image, or the remainder could not cancel its wings; and one
+    # finer than the samples would invent what lies between them.
+    widest = min(x + 1, nx - x, y + 1, ny - y) / (3.5 * np.sqrt(max(xx, yy)))
+    scales = np.minimum(SCALES, max(widest, 1.0))
+    usable = (scales * np.sqrt(min(xx, yy)) > 0.7) & (scales > 1.15 * np.append(0, scales[:-1]))
+    usable[1] = True
+    free = usable[:, None] & (np.arange(term_count(max(orders))) < [[term_count(n)] for n in orders])
+    design = _design(samples.shape, np.array([x, y]), transform, scales, np.array(orders), free)
+    gram = design @ design.T
+    # The ridge only matters where an undersampled image leaves terms undetermined.
+    solution = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), design @ samples.ravel())
+    terms = np.zeros(free.shape)
+    terms[free] = solution
+    remainder = Remainder(samples - (solution @ design).reshape(ny, nx), image.oversampling)
+    centre = np.array([x - (nx - 1) / 2, y - (ny - 1) / 2]) / image.oversampling
+    return Psf(centre, transform / image.oversampling, scales, terms, remainder)
+
+
+def _design(
+    shape: tuple[int, ...], centre: Array, ellipse: Array, scales: Array, orders: Array, free: Array
+) -> Array:
+    """Each free term on the samples: the kernel's own sum, with a point for a PSF."""
+    component, term = np.nonzero(free)
+    terms = np.zeros((1, len(scales), len(term), free.shape[1]))
+    terms[0, component, np.arange(len(term)), term] = 1
+    out = np.zeros((1, 1, len(term), shape[0] * shape[1]), np.float32)
+    one = np.ones((1, 1))
+    point = (np.zeros((1, 1, 2, 2)), one, np.zeros(1, int), one[None], one)
+    draw_shapelets(centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out)
+    return out[0, 0].astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class PsfStack:
+    """The PSFs of a stack's exposures, as arrays that lead with the exposure."""
+
+    centres: Array
+    transforms: Array
+    scales: Array
+    terms: Array
+    remainders: Array
+    """Objects: each a `Remainder`."""
+    geometry: Array
+    """(exposure, 6): how the calibrations have changed each PSF; see `GEOMETRY_SIZE`."""
+    orders: Array
+
+    @classmethod
+    def of(cls, psfs: Sequence[Psf], orders: Sequence[int] = DEFAULT_ORDERS) -> Self:
+        return cls(
+            np.array([psf.centre for psf in psfs]),
+            np.array([psf.transform for psf in psfs]),
+            np.array([psf.scales for psf in psfs]),
+            np.array([psf.terms for psf in psfs]),
+            np.array([psf.remainder for psf in psfs]),
+            np.zeros((len(psfs), GEOMETRY_SIZE)),
+            np.array(orders),
+        )
+
+    def __getitem__(self, which: slice | Array) -> Self:
+        return replace(self, **{k: v[which] for k, v in vars(self).items() if k != "orders"})
+
+    def placed(self, changes: Array | None = None) -> tuple[Array, Array, Array]:
+        """Gains, centres and transforms, each (exposure, draw, ...), after the geometry and
+        any further `changes` (exposure or 1, draw, 6) to it."""
+        geometry = self.geometry[:, None] if changes is None else self.geometry[:, None] + changes
+        g1, g2 = geometry[..., 4], geometry[..., 5]
+        # Of unit determinant, and equal to a shear by (g1, g2) to second order.
+        diagonal = np.sqrt(1 + g1**2 + g2**2)
+        distortion = np.stack([diagonal + g1, g2, g2, diagonal - g1], axis=-1)
+        distortion = (distortion * np.exp(geometry[..., 3:4])).reshape(*g1.shape, 2, 2)
+        centres = (distortion @ self.centres[:, None, :, None])[..., 0] + geometry[..., 1:3]
+        return np.exp(geometry[..., 0]), centres, distortion @ self.transforms[:, None]

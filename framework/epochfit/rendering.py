@@ -1,0 +1,123 @@
+"""Draws things on a stack's pixels, through its PSFs. No exposure is ever resampled."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+from epochfit.arrays import Array
+from epochfit.kernels.draw import draw_shapelets
+from epochfit.kernels.fourier import transform_shapelets
+from epochfit.psf import PsfStack, fft_modes
+from epochfit.stack import Stack
+
+Spectrum = Callable[[slice, Array], Array]
+"""Given some exposures and wavenumbers (2, mode) in their pixels, the transform (exposure,
+image, mode) of what is to be drawn, about the tangent plane's origin."""
+
+# Complex values transformed at once: a few megabytes.
+FFT_CHUNK = 250_000
+
+
+def render_shapelets(
+    stack: Stack,
+    centres: Array,
+    transforms: Array,
+    packed: tuple[Array, Array, Array],
+    changes: Array | None = None,
+) -> Array:
+    """Float32 (exposure, draw, function, pixel), convolved with the shapelet PSFs.
+
+    `centres` (exposure or 1, draw, 2) and `transforms` (draw, 2, 2) are in the tangent plane.
+    `packed` is a basis's scales, orders and terms (exposure or 1, component, function, term).
+    `changes` (exposure or 1, draw, 6) perturb the PSFs' geometry for each draw.
+    """
+    psfs = stack.psfs
+    gains, shifts, ellipses = psfs.placed(changes)
+    pixels = centres @ stack.to_pixels.mT + stack.origin[:, None] + shifts
+    lead = pixels.shape[:2]
+    ny, nx = stack.shape
+    out = np.zeros((*lead, packed[2].shape[2], ny * nx), np.float32)
+    draw_shapelets(
+        pixels,
+        _filled(stack.to_pixels[:, None] @ transforms, (*lead, 2, 2)),
+        *packed,
+        _filled(ellipses, (*lead, 2, 2)),
+        psfs.scales,
+        psfs.orders,
+        psfs.terms,
+        _filled(gains, lead),
+        nx,
+        out,
+    )
+    return out
+
+
+def _filled(array: Array, shape: tuple[int, ...]) -> Array:
+    out = np.empty(shape)
+    out[:] = array
+    return out
+
+
+def shapelet_spectrum(
+    stack: Stack, centres: Array, transforms: Array, packed: tuple[Array, Array, Array]
+) -> Spectrum:
+    """The `Spectrum` of the same arguments as `render_shapelets`; images are (draw, function)."""
+    scales, orders, terms = packed
+    pixels = centres @ stack.to_pixels.mT
+    ellipses = stack.to_pixels[:, None] @ transforms
+
+    def spectrum(which: slice, modes: Array) -> Array:
+        own = terms if len(terms) == 1 else np.repeat(terms[which], len(transforms), axis=0)
+        flat = pixels[which].reshape(-1, 2), ellipses[which].reshape(-1, 2, 2)
+        values = transform_shapelets(*flat, scales[None], orders, own, modes)
+        return values.reshape(len(pixels[which]), -1, modes.shape[1])
+
+    return spectrum
+
+
+def psf_spectra(psfs: PsfStack, modes: Array, frames: Array | None = None) -> Array:
+    """(exposure, mode): the shapelet PSFs' transforms, in pixels or in the given `frames`."""
+    gains, centres, transforms = (array[:, 0] for array in psfs.placed())
+    if frames is not None:
+        centres, transforms = (frames @ centres[:, :, None])[:, :, 0], frames @ transforms
+    terms = (psfs.terms * gains[:, None, None])[:, :, None]
+    centres, transforms = np.ascontiguousarray(centres), np.ascontiguousarray(transforms)
+    return transform_shapelets(centres, transforms, psfs.scales, psfs.orders, terms, modes)[:, 0]
+
+
+def render_spectrum(stack: Stack, spectrum: Spectrum, *, shapelet: bool, remainder: bool) -> Array:
+    """(exposure, image, pixel) by FFT, convolved with either or both parts of the PSFs."""
+    psfs, (ny, nx) = stack.psfs, stack.shape
+    # The nearest periodic copy must miss the stamp: by a PSF's half-width, or, where the
+    # source's own wings count, by as much as the source's distance from the far edge.
+    farthest = np.maximum(stack.origin, np.array([nx, ny]) - stack.origin).max()
+    margin = max(part.half_width for part in psfs.remainders)
+    needed = max(farthest + (max(margin, 2 * farthest) if shapelet else margin), nx, ny)
+    size = scipy.fft.next_fast_len(8 * int(np.ceil(needed / 8)), real=True)
+    # An undersampled exposure aliases, so it is drawn on a finer grid and then sampled.
+    fine = int(np.clip(np.ceil(max(p.oversampling for p in psfs.remainders) - 0.1), 1, 3))
+    if shapelet and np.linalg.det(psfs.transforms).min() < 1.5**2:
+        fine = max(fine, 2)
+    modes, side = fft_modes(size, fine), size * fine
+    images, step = [], max(1, FFT_CHUNK // modes.shape[1])
+    for start in range(0, len(stack), step):
+        which = slice(start, start + step)
+        transfer = psf_spectra(psfs[which], modes) if shapelet else np.complex64(0)
+        if remainder:
+            geometry = psfs.geometry[which]
+            extra = np.array([part.spectrum(size, fine) for part in psfs.remainders[which]])
+            if geometry.any():
+                extra *= _point(geometry[:, 1:3], modes) * np.exp(geometry[:, :1])
+            transfer = transfer + extra
+        values = spectrum(which, modes) * (transfer * _point(stack.origin[which], modes))[:, None]
+        grids = scipy.fft.irfft2(values.reshape(*values.shape[:2], side, -1), (side, side))
+        images.append(fine**2 * grids[..., : ny * fine : fine, : nx * fine : fine])
+    return np.concatenate(images).reshape(len(stack), -1, ny * nx)
+
+
+def _point(centres: Array, modes: Array) -> Array:
+    """exp(−i k·centre), shape (centre, mode)."""
+    unit = np.ones((1, 1)), np.zeros(1, int), np.ones((1, 1, 1, 1))
+    nothing = np.zeros((len(centres), 2, 2))
+    return transform_shapelets(np.ascontiguousarray(centres), nothing, *unit, modes)[:, 0]

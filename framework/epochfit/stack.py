@@ -1,0 +1,94 @@
+"""A stack: every exposure's stamp near one place, as arrays that lead with the exposure."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.interfaces.reader import ExposureInfo
+from epochfit.psf import FWHM_PER_SIGMA, PsfStack
+
+_PER_EXPOSURE = ("pixels", "weights", "region", "origin", "jacobian", "psfs", "exposures", "infos")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Stamps of one shape. Pixel p lies at `jacobian @ (p − origin)` in the tangent plane,
+    whose axes point west and north, in arcsec."""
+
+    pixels: Array
+    """(exposure, ny, nx), in nJy, less the sky and the neighbours."""
+    weights: Array
+    """(exposure, ny, nx): inverse variances; 0 for a pixel that is not used."""
+    region: Array
+    """(exposure, ny, nx): the pixels that were chosen, masked or not."""
+    origin: Array
+    """(exposure, 2): the pixel (x, y) at the plane's origin."""
+    jacobian: Array
+    """(exposure, 2, 2), in arcsec a pixel."""
+    psfs: PsfStack
+    exposures: Array
+    """(exposure,): rows of the survey."""
+    infos: Array
+    """(exposure,): objects, each an `ExposureInfo`."""
+    position: Array
+    """The plane's origin: (ra, dec) in degrees, or NaN where there is no WCS."""
+    epoch: float
+    """The MJD at which that position holds."""
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def __getitem__(self, which: slice | Array) -> Self:
+        return replace(self, **{name: getattr(self, name)[which] for name in _PER_EXPOSURE})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(ny, nx)."""
+        return self.pixels.shape[1], self.pixels.shape[2]
+
+    @cached_property
+    def bands(self) -> Array:
+        """(exposure,): each one's band."""
+        return np.array([info.band for info in self.infos])
+
+    @cached_property
+    def mjd(self) -> Array:
+        """(exposure,): each one's time; NaN where it is unknown."""
+        return np.array([info.mjd for info in self.infos])
+
+    @cached_property
+    def to_pixels(self) -> Array:
+        """(exposure, 2, 2): the inverse of the Jacobian."""
+        return np.linalg.inv(self.jacobian)
+
+    @cached_property
+    def psf_covariance(self) -> Array:
+        """(exposure, 2, 2): the PSFs' adaptive second moments, in arcsec²."""
+        root = self.jacobian @ self.psfs.transforms
+        return root @ root.mT
+
+    @cached_property
+    def seeing(self) -> Array:
+        """(exposure,): the FWHM of the Gaussian that best fits each PSF, in arcsec."""
+        return FWHM_PER_SIGMA * np.linalg.det(self.psf_covariance) ** 0.25
+
+    @cached_property
+    def noise(self) -> Array:
+        """(exposure,): the typical error of a pixel, in nJy."""
+        flat = self.weights.reshape(len(self), -1)
+        return np.sqrt(np.count_nonzero(flat, axis=1) / flat.sum(axis=1))
+
+    def offsets(self) -> Array:
+        """(exposure, 2, ny, nx): where each pixel lies in the tangent plane."""
+        ny, nx = self.shape
+        grid = np.array(np.meshgrid(np.arange(nx), np.arange(ny))).reshape(2, -1)
+        return (self.jacobian @ (grid - self.origin[:, :, None])).reshape(-1, 2, ny, nx)
+
+    def column(self, name: str, default: Array | float) -> Array:
+        """(exposure,): a numeric column of the exposure table, or `default` where it is empty."""
+        infos: list[ExposureInfo] = self.infos.tolist()
+        values = np.array([info.columns.get(name, np.nan) for info in infos], dtype=float)
+        return np.where(np.isnan(values), default, values)

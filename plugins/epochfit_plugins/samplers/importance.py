@@ -1,0 +1,175 @@
+"""Adaptive importance sampling: population Monte Carlo, tempered where the weights collapse."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+
+from epochfit.plugin import (
+    Array,
+    Draws,
+    Flag,
+    Peak,
+    Sampled,
+    Sampler,
+    Target,
+    effective_size,
+    normalized,
+    pareto_k,
+)
+from epochfit_plugins.samplers.mixture import Mixture
+
+# A proposal that keeps this share of its draws is cheaper to use than to improve.
+GOOD_EFFICIENCY = 0.3
+MAX_ADAPTATIONS = 14
+PARETO_LIMIT = 0.7
+# A tail index is noisy, and no tail matters while the heaviest draw holds less than this.
+HARMLESS_WEIGHT = 0.015
+# Draws lighter than this share of 1 / ESS are thinned, for a few per cent of the ESS.
+LIGHT = 0.3
+
+
+class Importance(Sampler):
+    """Weighted posterior samples and the evidence, from as many draws as each source needs.
+
+    The proposal adapts on all the draws so far. The result holds only draws from its final
+    form, so the adaptation biases neither the samples nor the evidence.
+    """
+
+    name = "importance"
+
+    ess: int = Field(200, ge=20)
+    """The effective sample size to reach in the nonlinear parameters."""
+    max_draws: int | None = Field(None, ge=100)
+    """Where to give up, and flag the source; by default 200 times `ess`."""
+
+    def sample(
+        self,
+        target: Target,
+        peaks: Sequence[Peak],
+        rng: np.random.Generator,
+        guide: Sampled | None = None,
+    ) -> Sampled:
+        mixture = Mixture.at(peaks)
+        if guide is not None:
+            mixture = mixture.refitted(guide.draws.points, guide.weights, rng)
+        budget = self.max_draws or 200 * self.ess
+        batch = min(max(int(1.6 * min(self.ess, 250)), 40 * len(peaks[0].point)), budget)
+        pool, best_efficiency = _Pool(), 0.0
+        while True:
+            current = _Round(mixture.defended())
+            current.extend(target, batch, rng)
+            # The last third of the budget goes to the proposal at hand, whatever it is worth.
+            last = len(pool.rounds) >= MAX_ADAPTATIONS or pool.size + batch > 2 * budget / 3
+            # Once adapting has stopped helping, settle for what it gives.
+            enough = 0.0 if last else min(GOOD_EFFICIENCY, 1.0 if pool.is_young else 0.6 * best_efficiency)
+            while current.efficiency >= enough and pool.size + current.size < budget:
+                if not (shortfall := self._shortfall(current)):
+                    return self._result(current, rng)
+                count = min(shortfall, 2 * current.size, budget - pool.size - current.size)
+                current.extend(target, count, rng)
+            if pool.size + current.size + batch > budget:
+                return self._result(current, rng)
+            best_efficiency = max(best_efficiency * 0.85, current.efficiency)
+            pool.rounds.append(current)
+            points, log_weights = pool.weighted()
+            mixture = mixture.refitted(points, _tempered(log_weights, points.shape[1]), rng)
+            batch = min(int(1.2 * batch), budget - pool.size)
+
+    def _shortfall(self, current: "_Round") -> int:
+        """How many more draws are needed."""
+        size = _thinned_size(current.weights)
+        if size < self.ess:
+            return int(current.size * (self.ess / size - 1) * 1.1) + 16
+        return current.size // 2 if _heavy_tailed(current.weights) else 0
+
+    def _result(self, current: "_Round", rng: np.random.Generator) -> Sampled:
+        weights, flags = current.weights, set()
+        if _thinned_size(weights) < self.ess:
+            flags.add(Flag.LOW_ESS)
+        if _heavy_tailed(weights):
+            flags.add(Flag.HEAVY_TAILS)
+        size = effective_size(weights)
+        kept, thinned = _thin(weights, LIGHT / size, rng)
+        return Sampled(
+            Draws.concatenate(current.parts)[kept],
+            thinned,
+            current.log_evidence,
+            float(np.sqrt(max(1 / size - 1 / len(weights), 0.0))),
+            pareto_k(weights),
+            frozenset(flags),
+        )
+
+
+class _Round:
+    """The draws from one proposal."""
+
+    def __init__(self, proposal: Mixture) -> None:
+        self.proposal = proposal
+        self.parts: list[Draws] = []
+        self._log_weights = np.zeros(0)
+
+    def extend(self, target: Target, count: int, rng: np.random.Generator) -> None:
+        draws = target.evaluate(self.proposal.draw(count, rng), rng)
+        self.parts.append(draws)
+        log_weights = draws.log_posterior - self.proposal.log_density(draws.points)
+        self._log_weights = np.append(self._log_weights, log_weights)
+        self.size = len(self._log_weights)
+        self.weights, total = normalized(self._log_weights)
+        self.log_evidence = total - float(np.log(self.size))
+        self.efficiency = effective_size(self.weights) / self.size
+
+
+class _Pool:
+    """The rounds so far, weighted as draws from the mixture of all their proposals."""
+
+    # Older rounds add little but cost.
+    MEMORY = 5
+
+    def __init__(self) -> None:
+        self.rounds: list[_Round] = []
+
+    @property
+    def size(self) -> int:
+        return sum(past.size for past in self.rounds)
+
+    @property
+    def is_young(self) -> bool:
+        return len(self.rounds) < 3
+
+    def weighted(self) -> tuple[Array, Array]:
+        rounds = self.rounds[-self.MEMORY :]
+        draws = Draws.concatenate([part for past in rounds for part in past.parts])
+        densities = [np.log(r.size) + r.proposal.log_density(draws.points) for r in rounds]
+        return draws.points, draws.log_posterior - np.logaddexp.reduce(densities, axis=0)
+
+
+def _tempered(log_weights: Array, dimension: int) -> Array:
+    """Weights to the highest power, up to 1, that leaves enough draws to fit a proposal to.
+
+    That aims part of the way from the proposals to the posterior.
+    """
+    for power in 0.8 ** np.arange(80):
+        weights, _ = normalized(power * log_weights)
+        if effective_size(weights) >= 4 * dimension + 10:
+            break
+    return weights
+
+
+def _heavy_tailed(weights: Array) -> bool:
+    return bool(weights.max() > HARMLESS_WEIGHT and pareto_k(weights) > PARETO_LIMIT)
+
+
+def _thinned_size(weights: Array) -> float:
+    """The least effective size that `_thin` can leave."""
+    floor = LIGHT / effective_size(weights)
+    return float((1 - floor) ** 2 / (weights @ np.maximum(weights, floor) + floor**2))
+
+
+def _thin(weights: Array, floor: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Keep light draws in proportion to their weight, and raise those to the floor: no bias."""
+    light = weights < floor
+    passed = np.floor(np.cumsum(np.where(light, weights / floor, 0.0)) + rng.random())
+    kept = np.flatnonzero(~light | (np.diff(passed, prepend=0.0) > 0))
+    thinned = np.maximum(weights[kept], floor)
+    return kept, thinned / thinned.sum()
