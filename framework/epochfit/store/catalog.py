@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 
 from epochfit.interfaces.operator import Operator
 from epochfit.store.columns import CatalogBuilder
-from epochfit.store.measuring import TableSink
+from epochfit.store.measuring import Measurer, TableSink, reads_samples
 from epochfit.store.parameters import Parameters
-from epochfit.store.reading import CATALOG, Store, read_table
+from epochfit.store.reading import CATALOG, Store
+from epochfit.store.scatter import flux_scatter
 from epochfit.store.writing import atomic_write, parquet_writer, write_table
-from epochfit_registry import InputError
 
 
 def write_catalog(
@@ -35,27 +35,21 @@ def build_catalog(
 ) -> CatalogBuilder:
     """Measure every source, reading the samples once."""
     rows = store.index["row"].to_numpy()
-    expected = store.manifest["n_sources"] or rows.max(initial=-1) + 1
-    if len(rows) != expected:
-        raise InputError(
-            f"{store.folder} holds {len(rows):,} of its {expected:,} sources. "
-            "Run it again to finish it."
-        )
     fresh = fresh or not (store.folder / CATALOG).exists()
     builder = CatalogBuilder()
     if not fresh:
-        catalog = read_table(store.folder / CATALOG)
-        if "id" not in catalog.column_names or not catalog["id"].equals(store.index["id"]):
-            raise InputError(
-                f"{store.folder / CATALOG} no longer lists the run's sources in their order. "
-                "Move it away, and measure again."
-            )
-        builder = CatalogBuilder.resume(catalog, store.descriptions, operators)
+        builder = CatalogBuilder.resume(store.catalog(), store.descriptions, operators)
     for label, description in store.descriptions.items():
         if fresh:
             builder.add_fits(description, store.scalars(label))
         applied = [Parameters(), *operators] if fresh else operators
-        builder.measure(store.empty(label), store.chunks(label), rows, applied, sink)
+        measurers = [Measurer(operator, sink) for operator in applied if reads_samples(operator)]
+        for samples in store.chunks(label) if measurers else ():
+            for measurer in measurers:
+                measurer.add(samples)
+        builder.add_measured(store.empty(label), rows, measurers)
+    if fresh:
+        builder.add(flux_scatter(store))
     builder.compare(operators)
     return builder
 

@@ -13,7 +13,7 @@ from epochfit.arrays import Array
 from epochfit.flags import Flag
 from epochfit.interfaces.operator import Operator
 from epochfit.store import format
-from epochfit.store.measuring import Measurer, TableSink, operator_name, to_table
+from epochfit.store.measuring import Measurer, operator_name, reads_samples, to_table
 from epochfit.store.parameters import Parameters
 from epochfit.store.samples import Samples, draw_counts
 from epochfit_registry import InputError
@@ -40,13 +40,16 @@ class CatalogBuilder:
     columns: dict[str, tuple[pa.Field, Any]] = field(default_factory=dict)
     labels: list[str] = field(default_factory=list)
     _replaceable: set[str] = field(default_factory=set)
+    _order: dict[str, int] = field(default_factory=dict)
+    """Where each column stood before measuring again."""
 
     @classmethod
     def resume(
         cls, catalog: pa.Table, labels: Iterable[str], operators: Iterable[Operator]
     ) -> Self:
         """A finished catalogue, less what `operators` measured and the flags that they set."""
-        builder = cls(labels=list(labels))
+        order = {name: place for place, name in enumerate(catalog.column_names)}
+        builder = cls(labels=list(labels), _order=order)
         names = {operator_name(operator) for operator in operators}
         for column, values in zip(catalog.schema, catalog.columns, strict=True):
             if _tag(column, "operator") in names:
@@ -63,11 +66,13 @@ class CatalogBuilder:
     def table(self) -> pa.Table:
         """The identity, then each model's values and flags, then the comparisons."""
 
-        def rank(name: str) -> tuple[int, bool]:
+        def rank(name: str) -> tuple[int, bool, int]:
             model, operator = (_tag(self.columns[name][0], key) for key in ("model", "operator"))
+            place = self._order.get(name, len(self._order))
             if not model:
-                return (len(self.labels) if operator else -1), False
-            return self.labels.index(model), name[len(model) + 1 :].startswith(("flag", NOTES))
+                return (len(self.labels) if operator else -1), False, place
+            is_flag = name[len(model) + 1 :].startswith(("flag", NOTES))
+            return self.labels.index(model), is_flag, place
 
         fields, arrays = zip(*map(self.columns.get, sorted(self.columns, key=rank)), strict=True)
         metadata = {"format_version": str(format.FORMAT_VERSION)}
@@ -78,7 +83,7 @@ class CatalogBuilder:
         label = description.label
         if not self.labels:
             listed = [name for name in fits.column_names if name.startswith("listed_")]
-            self._add(fits.select(["id", "group", *listed]))
+            self.add(fits.select(["id", "group", *listed]))
         self.labels.append(label)
         for name in (*(["epoch"] if description.moves else []), *FIT_COLUMNS):
             values = fits[name]
@@ -98,23 +103,12 @@ class CatalogBuilder:
             self._note(label, "(fit)", flag, self._flag(label, flag))
         self._edit_notes(label)
 
-    def measure(
-        self,
-        empty: Samples,
-        chunks: Iterable[Samples],
-        rows: Array,
-        operators: Iterable[Operator],
-        sink: TableSink | None = None,
-    ) -> None:
-        """Add what `operators` measure for one model. `rows` are the catalogue's input rows."""
+    def add_measured(self, empty: Samples, rows: Array, measurers: Iterable[Measurer]) -> None:
+        """Add what operators measured for one model. `rows` are the catalogue's input rows."""
         label = empty.description.label
-        measurers = [Measurer(op, sink) for op in operators if _reads_samples(op)]
-        for samples in chunks if measurers else ():
-            for measurer in measurers:
-                measurer.add(samples)
         for measurer in measurers:
             table, flags = measurer.finish(empty, rows)
-            self._add(table, label, operator_name(measurer.operator))
+            self.add(table, label, operator_name(measurer.operator))
             for flag, where in flags.items():
                 self._note(label, operator_name(measurer.operator), flag, where)
         self._edit_notes(label)
@@ -138,7 +132,7 @@ class CatalogBuilder:
                     if _tag(self.columns[stale][0], "operator") == name:
                         del self.columns[stale]
             else:
-                self._add(table, operator=name)
+                self.add(table, operator=name)
 
     def results(self, operator: Operator) -> pa.Table:
         """`id`, the columns that `operator` has just written, and the flags that it can set."""
@@ -148,7 +142,7 @@ class CatalogBuilder:
             for column in table.schema
             if _tag(column, "operator") == name and column.name not in self._replaceable
         ]
-        labels = self.labels if _reads_samples(operator) else []
+        labels = self.labels if reads_samples(operator) else []
         written = {_tag(column, "model") for column in own}
         flags = [
             f"{label}_{flag.column}"
@@ -158,7 +152,8 @@ class CatalogBuilder:
         ]
         return table.select(["id", *(column.name for column in own), *flags])
 
-    def _add(self, table: pa.Table, label: str = "", operator: str = "") -> None:
+    def add(self, table: pa.Table, label: str = "", operator: str = "") -> None:
+        """Add columns, whose names `label` prefixes."""
         for column, values in zip(table.schema, table.columns, strict=True):
             self._put(column, values, label, operator)
 
@@ -206,11 +201,6 @@ class CatalogBuilder:
         self._set(label, "flag", pa.array(severe))
 
 
-def _reads_samples(operator: Operator) -> bool:
-    kind = type(operator)
-    return kind.measure is not Operator.measure or kind.tabulate is not Operator.tabulate
-
-
 def _origin(column: pa.Field) -> str:
     parts = [f"{key} '{_tag(column, key)}'" for key in ("model", "operator") if _tag(column, key)]
     return "one of " + (", ".join(parts) or "the catalogue's own")
@@ -224,5 +214,5 @@ def check_columns(
     for description in descriptions:
         empty = Samples.empty(description, pa.int64())
         builder.add_fits(description, empty.sources)
-        builder.measure(empty, (), np.zeros(0, int), [Parameters(), *operators])
+        builder.add_measured(empty, np.zeros(0, int), map(Measurer, [Parameters(), *operators]))
     builder.compare(operators)

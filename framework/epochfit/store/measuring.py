@@ -30,6 +30,12 @@ def operator_name(operator: Operator) -> str:
     return str(getattr(operator, "name", type(operator).__name__))
 
 
+def reads_samples(operator: Operator) -> bool:
+    """Whether it does more than compare the catalogue's columns."""
+    kind = type(operator)
+    return kind.measure is not Operator.measure or kind.tabulate is not Operator.tabulate
+
+
 def to_table(columns: Iterable[Column], length: int) -> pa.Table:
     """Columns as Arrow, with their units; what is not finite becomes null."""
     fields, arrays = [], []

@@ -76,6 +76,11 @@ def _read_rows(path: Path, rows: Array) -> pa.Table:
     return _read(path, read)
 
 
+def scalar_columns(table: pa.Table) -> pa.Table:
+    """`table` less its list columns."""
+    return table.select([field.name for field in table.schema if not pa.types.is_list(field.type)])
+
+
 def ranges(starts: Array, counts: Array) -> Array:
     """`arange(start, start + count)` for each pair, joined."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
@@ -136,6 +141,22 @@ class Store:
             raise InputError(f"{self.folder} holds no results yet. Run it again to resume it.")
         return parts
 
+    def catalog(self) -> pa.Table:
+        """The catalogue, which must still list the run's sources."""
+        path = self.folder / CATALOG
+        if not path.exists():
+            raise InputError(
+                f"{self.folder} has no {CATALOG}. If the run was interrupted, run it again; "
+                "otherwise `epochfit measure` writes one."
+            )
+        catalog = read_table(path)
+        if "id" not in catalog.column_names or not catalog["id"].equals(self.index["id"]):
+            raise InputError(
+                f"{path} no longer lists the run's sources in their order. Move it away, and "
+                "`epochfit measure` writes another."
+            )
+        return catalog
+
     def description(self, label: str) -> Description:
         if label not in self.descriptions:
             hint = suggest(str(label), self.descriptions)
@@ -150,9 +171,7 @@ class Store:
 
     def scalars(self, label: str) -> pa.Table:
         """The fits of all sources, in the order of the input, less the list columns."""
-        schema = self.part_fits(label, self.parts[0]).schema
-        names = [field.name for field in schema if not pa.types.is_list(field.type)]
-        tables = [self.part_fits(label, part, names) for part in self.parts]
+        tables = [scalar_columns(self.part_fits(label, part)) for part in self.parts]
         return pa.concat_tables(tables).sort_by("row")
 
     @cached_property
@@ -162,7 +181,13 @@ class Store:
         for part in self.parts:
             table = self.part_fits(label, part, ["id", "group", "row"])
             tables.append(table.append_column("part", pa.array(np.full(len(table), part))))
-        return pa.concat_tables(tables).sort_by("row")
+        index = pa.concat_tables(tables).sort_by("row")
+        if len(index) != (expected := self.manifest["n_sources"] or len(index)):
+            raise InputError(
+                f"{self.folder} holds {len(index):,} of its {expected:,} sources. "
+                "Run it again to finish it."
+            )
+        return index
 
     def places(self, ids: Any) -> Array:
         """Where each of `ids`, or one id, is in the index."""
@@ -184,11 +209,17 @@ class Store:
         """The samples of no source."""
         return Samples.empty(self.description(label), self.index["id"].type)
 
-    def chunks(self, label: str, places: Array | None = None) -> Iterator[Samples]:
-        """The fitted sources among `places` in the index (by default all), in stored order."""
-        return coalesce(self._pieces(self.description(label), places))
+    def chunks(
+        self, label: str, places: Array | None = None, *, unfitted: bool = False
+    ) -> Iterator[Samples]:
+        """The fitted sources among `places` in the index (by default all), in stored order.
 
-    def _pieces(self, description: Description, places: Array | None) -> Iterator[Samples]:
+        With `unfitted` the others come too, and have no rows.
+        """
+        return coalesce(self._pieces(self.empty(label), places, unfitted))
+
+    def _pieces(self, empty: Samples, places: Array | None, unfitted: bool) -> Iterator[Samples]:
+        description = empty.description
         chosen = self.index if places is None else self.index.take(places)
         rows = np.sort(chosen["row"].to_numpy())
         for part in np.unique(chosen["part"].to_numpy()):
@@ -201,3 +232,5 @@ class Store:
                 if len(sources := sources[wanted[sources]]):
                     table = _read_rows(path, ranges(starts[sources], counts[sources]))
                     yield Samples(description, fits.take(sources), table)
+            if unfitted and (rest := wanted & (counts == 0)).any():
+                yield Samples(description, fits.filter(rest), empty.table)

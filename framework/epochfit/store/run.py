@@ -7,17 +7,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from epochfit.interfaces.operator import Operator
+from epochfit.analysis.joint import joint_samples
+from epochfit.analysis.posteriors import Posteriors
+from epochfit.analysis.stream import Stream
 from epochfit.store.catalog import build_catalog, write_catalog
 from epochfit.store.export import export_table
 from epochfit.store.format import Description
-from epochfit.store.reading import CATALOG, MANIFEST, Store, read_table
+from epochfit.store.plugins import RunPlugins
+from epochfit.store.reading import CATALOG, Store
 from epochfit.store.samples import Samples
 from epochfit.store.summary import summarize_run
 from epochfit.store.zeropoints import zeropoint_table
-from epochfit_registry import InputError, Plugin, Registry, Selection
+from epochfit_registry import Plugin, Selection
 
 
 class Run:
@@ -27,7 +31,7 @@ class Run:
         self, folder: str | PathLike[str], *, plugins: Iterable[type[Plugin]] = ()
     ) -> None:
         self._store = Store(Path(folder).absolute())
-        self._plugins = tuple(plugins)
+        self._plugins = RunPlugins(self._store, tuple(plugins))
         self.folder = self._store.folder
         self.labels = tuple(self._store.descriptions)
         self.bands = tuple(self._store.manifest["bands"])
@@ -35,12 +39,7 @@ class Run:
     @cached_property
     def catalog(self) -> pa.Table:
         """One row a source, in the order of the input."""
-        if not (self.folder / CATALOG).exists():
-            raise InputError(
-                f"{self.folder} has no {CATALOG}. If the run was interrupted, run it again; "
-                "otherwise `epochfit measure` writes one."
-            )
-        return read_table(self.folder / CATALOG)
+        return self._store.catalog()
 
     @property
     def stamps(self) -> pa.Table:
@@ -61,19 +60,31 @@ class Run:
         places = None if ids is None else self._store.places(ids)
         return Samples.join([self._store.empty(label), *self._store.chunks(label, places)]).table
 
+    def select(
+        self, label: str, ids: Iterable[Any] | None = None, *, where: Any = None
+    ) -> Posteriors:
+        """The posteriors under one model of all sources, or of some (see `Posteriors.select`)."""
+        self.description(label)
+        everything = Stream(self._plugins, label, np.arange(len(self._store.index)))
+        return Posteriors(everything).select(ids, where=where)
+
+    def joint(self, members: Mapping[Any, str]) -> dict[Any, Samples]:
+        """The joint draws of a blend's `members`, {id: label}: rows and weights are shared."""
+        return joint_samples(self._store, members)
+
     def measure(self, operator: Selection) -> pa.Table:
         """`id` and an operator's columns, one row a source. Writes nothing.
 
         The operator is a name, a table of its name and settings, or any `Operator`.
         """
-        operators = self._operators([operator])
+        operators = self._plugins.operators([operator])
         return build_catalog(self._store, operators, fresh=False).results(operators[0])
 
     def remeasure(self, operators: Iterable[Selection] | None = None) -> None:
         """Replace these operators' columns in the catalogue (by default, the run's own)."""
         if isinstance(operators, str | Mapping | Plugin):
             operators = [operators]
-        write_catalog(self.folder, self._operators(operators), fresh=False)
+        write_catalog(self.folder, self._plugins.operators(operators), fresh=False)
         vars(self).pop("catalog", None)
 
     def summary(self) -> str:
@@ -92,25 +103,6 @@ class Run:
     def _repr_html_(self) -> str:
         finished = (self.folder / CATALOG).exists()
         return f"<pre>{escape(self.summary() if finished else repr(self))}</pre>"
-
-    @cached_property
-    def _registry(self) -> Registry:
-        return Registry.installed(self._plugins)
-
-    def _operators(self, selections: Iterable[Selection] | None) -> list[Operator]:
-        """Configured operators. A bare name keeps the settings that the run gave it."""
-        own = self._store.manifest["operators"]
-        if selections is None:
-            where = f"{self.folder / MANIFEST}: operators"
-            return [self._registry.build(Operator, selection, where) for selection in own]
-        chosen: list[Any] = []
-        for selection in selections:
-            matches = [entry for entry in own if entry["plugin"] == selection] or [selection]
-            chosen += [match for match in matches if match not in chosen]
-        return [
-            s if isinstance(s, Operator) else self._registry.build(Operator, s, "operator")
-            for s in chosen
-        ]
 
 
 def open_run(folder: str | PathLike[str], *, plugins: Iterable[type[Plugin]] = ()) -> Run:

@@ -63,6 +63,13 @@ class Samples:
         start, stop = self.starts[index : index + 2]
         return Samples(self.description, self.sources.slice(index, 1), self.table[start:stop])
 
+    def fitted(self) -> "Samples":
+        """Without any sources that have no rows. An operator is given none."""
+        fitted = draw_counts(self.sources) > 0
+        if fitted.all():
+            return self
+        return Samples(self.description, self.sources.filter(fitted), self.table)
+
     @cached_property
     def starts(self) -> Array:
         """(source + 1,): where each source's rows begin."""
@@ -88,14 +95,14 @@ class Samples:
     @cached_property
     def weights(self) -> Array:
         """(row, inner): the weight of each draw; sums to 1 for a source."""
-        inner = padded(self.table["inner_weight"], 0.0) if len(self) else np.zeros((0, 1))
+        inner = padded(self.table["inner_weight"], 0.0) if len(self.table) else np.zeros((0, 1))
         return self.table["weight"].to_numpy()[:, None] * inner
 
     @cached_property
     def coefficients(self) -> Array:
         """(row, inner, block, coefficient), in nJy. Never average these: measure each draw."""
         size = len(self.description.flux)
-        if not len(self):
+        if not len(self.table):
             return np.zeros((0, 1, len(self.description.bands), size))
         column = self.table["coefficients"].combine_chunks()
         inner = self.table["inner_weight"].combine_chunks().value_lengths().to_numpy()
@@ -170,6 +177,16 @@ class Samples:
         arrays += [pa.array(values, from_pandas=True) for values in reals]
         return pa.table(arrays, schema=pa.schema(fields))
 
+    def per_draw(self, values: Array) -> Array:
+        """(row, inner): `values`, which has one number for each row or for each draw."""
+        values, shape = np.asarray(values, dtype=float), self.weights.shape
+        if values.shape not in (shape, shape[:1], (shape[0], 1)):
+            raise InputError(
+                f"expected one number for each row or each draw, of shape {shape[:1]} or {shape}, "
+                f"not an array of shape {values.shape}."
+            )
+        return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
+
     def summarize(self, values: Array) -> Summary:
         """The mean and deviation for each source of `values`, (row,) or (row, inner, ...)."""
         values, weights = self._weighted(values)
@@ -214,7 +231,7 @@ class Samples:
         return result
 
     def _weighted(self, values: Array) -> tuple[Array, Array]:
-        """Values and weights of one shape, (row, inner, ...), both 0 where a value is not finite."""
+        """Values and weights, both (row, inner, ...) and 0 where a value is not finite."""
         values, weights = np.asarray(values, dtype=float), self.weights
         values = values[:, None] if values.ndim == 1 else values
         if values.shape[:2] == (len(weights), 1):

@@ -52,7 +52,8 @@ def atomic_write(path: str | PathLike[str]) -> Iterator[Path]:
 
 def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
     """A writer tuned for noisy floats, whose exponents compress only apart from their mantissas."""
-    floats, others = [], []
+    floats: list[str] = []
+    others: list[str] = []
     for field in schema:
         listed = pa.types.is_list(field.type)
         leaf = field.type.value_type if listed else field.type

@@ -1,7 +1,10 @@
 """Wrong zero points, which show only across an exposure's sources."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.special import ndtri
 
 from epochfit.arrays import Array
@@ -20,7 +23,9 @@ MAG = 2.5 / np.log(10)
 def zeropoint_table(store: Store) -> pa.Table:
     """For each exposure, how much brighter its sources are than their models."""
     exposures = store.manifest["exposures"]
-    which, ratio, error = _ratios(store)
+    precise = pc.field("flux_ratio_err") < MAX_RATIO_ERR
+    stamps = pa.concat_tables(t.filter(precise).drop_columns("id") for t in usable_stamps(store))
+    which, ratio, error = (column.to_numpy() for column in stamps.columns)
     order = np.argsort(which, kind="stable")
     edges = np.searchsorted(which[order], np.arange(len(exposures) + 1))
     offset, offset_err = np.full((2, len(exposures)), np.nan)
@@ -54,16 +59,13 @@ def zeropoint_table(store: Store) -> pa.Table:
     return pa.table(arrays, schema=pa.schema(list(columns)))
 
 
-def _ratios(store: Store) -> list[Array]:
-    """The exposure, flux ratio and error of every stamp that is worth using."""
-    names, pieces = ["exposure", "flux_ratio", "flux_ratio_err"], []
+def usable_stamps(store: Store) -> Iterator[pa.Table]:
+    """`id`, `exposure`, `flux_ratio` and `flux_ratio_err` of each part's measured stamps."""
+    names = ["id", "exposure", "flux_ratio", "flux_ratio_err"]
+    ratio, error = map(pc.field, names[2:])
+    used = (pc.field("status") == "used") & pc.is_finite(ratio) & pc.is_finite(error) & (error > 0)
     for part in store.parts:
-        stamps = store.part_stamps(part, [*names, "status"])
-        which, ratio, error = (stamps[name].to_numpy() for name in names)
-        used = (stamps["status"].to_numpy() == "used") & np.isfinite(ratio)
-        used &= (error > 0) & (error < MAX_RATIO_ERR)
-        pieces.append((which[used], ratio[used], error[used]))
-    return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+        yield store.part_stamps(part, [*names, "status"]).filter(used).select(names)
 
 
 def _robust_mean(values: Array, errors: Array) -> tuple[float, float]:

@@ -45,7 +45,7 @@ class Moments(Operator):
 
 
 def _summed(samples: Samples) -> Array:
-    """(row, inner, coefficient): the sum over bands at unit flux; NaN unless its flux is positive."""
+    """(row, inner, coefficient): the sum over bands at unit flux, if its flux is positive."""
     total = np.nansum(samples.band_coefficients, axis=2)
     flux = np.tensordot(total, samples.description.flux, 1)
     return total / np.where(flux > 0, flux, np.nan)[..., None]

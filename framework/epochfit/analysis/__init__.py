@@ -1,0 +1,1 @@
+"""New measurements from stored samples: select, reweight, combine, thin and save."""

@@ -1,0 +1,68 @@
+"""A prior as a density on stored draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from epochfit.analysis.draws import Draws
+from epochfit.arrays import Array
+from epochfit.interfaces.parameter import Parameter
+from epochfit.interfaces.prior import Layout, Prior
+from epochfit.store.format import Description
+
+
+@dataclass(frozen=True, eq=False)
+class FullPrior:
+    """A prior on all of one model's parameters and coefficients."""
+
+    plugin: Prior
+    description: Description
+    """Its parameters have the priors that the plugin gives them."""
+    defaults: tuple[Parameter, ...]
+    """The model's parameters, with the priors that they have before any plugin's."""
+
+    @classmethod
+    def replacing(
+        cls, description: Description, plugin: Prior, defaults: tuple[Parameter, ...]
+    ) -> Self:
+        """`plugin` in place of the prior of `description`."""
+        bands = description.bands
+        mjd = np.zeros(len(bands)) if description.per_exposure else None
+        layout = Layout(defaults, description.flux, bands, mjd, description.basis)
+        name = getattr(plugin, "name", type(plugin).__name__)
+        try:
+            selection = {"plugin": name, **plugin.model_dump(mode="json")}
+        except ValueError:  # settings such as arrays, which JSON cannot hold
+            selection = {"plugin": name, "settings": repr(plugin)}
+        changed = replace(
+            description,
+            parameters=tuple(plugin.parameters(layout)),
+            plugins={**description.plugins, "prior": selection},
+        )
+        return cls(plugin, changed, defaults)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.description.parameters]
+
+    def layout(self, source: Draws) -> Layout:
+        return replace(source.layout(self.description), parameters=self.defaults)
+
+    def log_density(self, layout: Layout, values: Array, coefficients: Array) -> Array:
+        """ln p (draw,) at `values` (draw, parameter) and `coefficients` (draw, block, n)."""
+        pairs = zip(self.plugin.parameters(layout), values.T, strict=True)
+        total = np.sum([parameter.log_prior(value) for parameter, value in pairs], axis=0)
+        # A plugin need not cope with parameters outside their bounds, or with padding.
+        inside = np.isfinite(total) & np.isfinite(coefficients).all(axis=(1, 2))
+        if inside.any():
+            total[inside] += self.plugin.log_density(layout, values[inside], coefficients[inside])
+        return np.where(inside, total, -np.inf)
+
+
+def flattened(source: Draws) -> tuple[Array, Array]:
+    """Every inner draw's values (draw, parameter) and present coefficients (draw, block, n)."""
+    coefficients = source.coefficients[:, :, source.present]
+    values = np.repeat(source.values, coefficients.shape[1], axis=0)
+    return values, coefficients.reshape(-1, *coefficients.shape[2:])

@@ -1,0 +1,126 @@
+"""Some sources under one model, read from a store and passed through some steps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from epochfit.analysis.combining import check_alike, combine, in_bands
+from epochfit.analysis.draws import Draws, Step, pack, unpack
+from epochfit.analysis.priors import FullPrior
+from epochfit.arrays import Array
+from epochfit.interfaces.model import Model
+from epochfit.interfaces.parameter import Parameter
+from epochfit.interfaces.prior import Prior
+from epochfit.store.format import Description
+from epochfit.store.plugins import RunPlugins
+from epochfit.store.reading import Store
+from epochfit.store.samples import Samples
+from epochfit_registry import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """What lies behind a `Posteriors`."""
+
+    plugins: RunPlugins
+    label: str
+    places: Array
+    """The sources' places in the store's index, in the order of any results."""
+    steps: tuple[Step, ...] = ()
+    new_prior: FullPrior | None = None
+    """The prior, once a step has changed it."""
+    others: tuple[Store, ...] = ()
+    """The runs whose exposures have been combined with the store's."""
+
+    @property
+    def store(self) -> Store:
+        return self.plugins.store
+
+    @property
+    def description(self) -> Description:
+        return self.steps[-1].description if self.steps else self.store.description(self.label)
+
+    @cached_property
+    def index(self) -> pa.Table:
+        return self.store.index.take(self.places)
+
+    @property
+    def empty(self) -> Samples:
+        return Samples.empty(self.description, self.store.index["id"].type)
+
+    def then(self, step: Step) -> "Stream":
+        return replace(self, steps=(*self.steps, step))
+
+    def chunks(self) -> Iterator[Samples]:
+        """Every source, fitted or not, in stored order."""
+        for chunk in self.store.chunks(self.label, self.places, unfitted=True):
+            for step in self.steps:
+                chunk = pack(step.description, chunk.sources["id"].type, step.apply(chunk))
+            yield chunk
+
+    def defaults(self) -> tuple[Parameter, ...]:
+        """The model's parameters with their default priors, or else with those of the fit."""
+        stored = self.store.description(self.label)
+        fitted = stored.parameters[: stored.n_model_parameters]
+        try:
+            model = self.plugins.build(Model, stored.plugins.get("model"), "model")
+        except InputError:
+            return fitted
+        own = tuple(model.parameters)
+        return own if [p.name for p in own] == [p.name for p in fitted] else fitted
+
+    def prior(self) -> FullPrior:
+        """The prior that the draws now have."""
+        if self.new_prior:
+            return replace(self.new_prior, description=self.description)
+        where = f"the prior of '{self.label}' in {self.store.folder}"
+        plugin = self.plugins.build(Prior, self.description.plugins["prior"], where)
+        return FullPrior(plugin, self.description, self.defaults())
+
+    def combined(self, other: "Stream", seed: int) -> "Stream":
+        """With the likelihood of another run's exposures multiplied in."""
+        own, theirs = self.description, other.description
+        check_alike(own, theirs)
+        for first in (self.store, *self.others):
+            for second in (other.store, *other.others):
+                _check_disjoint(first, second)
+        ids = other.index["id"].combine_chunks().cast(pa.string())
+        places = dict(zip(ids.to_pylist(), other.places, strict=True))
+        if len(self.places) and not any(str(id) in places for id in self.index["id"].to_pylist()):
+            raise InputError("the two selections have no id in common.")
+        bands = tuple(dict.fromkeys(own.bands + theirs.bands))
+        prior = replace(self.prior(), description=replace(own, bands=bands))
+
+        def apply(samples: Samples) -> list[Draws]:
+            sources = {str(s.fit["id"]): in_bands(s, own.bands, bands) for s in unpack(samples)}
+            wanted = np.array([places[id] for id in sources if id in places], dtype=int)
+            partners = {
+                str(source.fit["id"]): in_bands(source, theirs.bands, bands)
+                for chunk in replace(other, places=wanted).chunks()
+                for source in unpack(chunk)
+            }
+            return [
+                combine(source, partners.get(id), prior, seed) for id, source in sources.items()
+            ]
+
+        step = Step(f"combined with {other.store.folder}", prior.description, apply)
+        return replace(self.then(step), others=(*self.others, other.store, *other.others))
+
+
+def _check_disjoint(first: Store, second: Store) -> None:
+    """Refuse to count an exposure twice. Without a time, a name may be only a row number."""
+    known, more = (
+        {(e["name"], e["band"], e["mjd"]) for e in store.manifest["exposures"] if e["mjd"]}
+        for store in (first, second)
+    )
+    inputs = [
+        set(store.manifest["fingerprint"].split("+")) - {"derived"} for store in (first, second)
+    ]
+    if known & more or inputs[0] & inputs[1]:
+        raise InputError(
+            f"{first.folder} and {second.folder} share exposures, which would count twice. "
+            "Combine runs on different exposures."
+        )
