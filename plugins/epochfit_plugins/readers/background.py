@@ -46,10 +46,11 @@ class Sample:
         )
         return cls(values, weights, x, y, pixels.image.shape)
 
-    def noise(self) -> float:
-        """The usual sigma of a pixel, by the map; NaN if all are bad."""
-        weights = self.weights[self.weights > 0]
-        return _median(weights) ** -0.5 if weights.size else np.nan
+
+def typical_noise(weights: Array) -> float:
+    """The usual sigma of a pixel, by the map; NaN if all are bad."""
+    weights = weights[weights > 0]
+    return _median(weights) ** -0.5 if weights.size else np.nan
 
 
 def _spans(length: int, cells: int) -> list[slice]:

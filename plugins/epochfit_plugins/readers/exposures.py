@@ -1,7 +1,7 @@
 """From one row of the exposure table to an exposure."""
 
-import hashlib
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from epochfit.plugin import ExposureInfo, InputError
+from epochfit.plugin import Array, ExposureInfo, InputError
 from epochfit_plugins.readers import background, cells, keywords, psfs, world
 from epochfit_plugins.readers.fits_files import Files, Hdu, split_reference
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import GridMapping, SkyMapping
 from epochfit_plugins.readers.noise import noise_doubts
+from epochfit_plugins.readers.piff_files import Piff, is_piff
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import ArrayPlane, FitsPlane, Plane
 from epochfit_plugins.readers.problems import Problems, unreadable
@@ -26,9 +27,8 @@ DEFAULT_SKY_ERROR = 0.02  # of the pixel noise, as in the sky calibration
 class RowReader:
     """Reads each part of an exposure in turn, and keeps going after a problem."""
 
-    def __init__(self, row: dict[str, Any], folder: Path, files: Files, digest: Any) -> None:
-        self._row, self._folder, self._files = row, folder, files
-        self._digest: hashlib._Hash = digest
+    def __init__(self, row: dict[str, Any], folder: Path, files: Files, trust_piff: bool) -> None:
+        self._row, self._folder, self._files, self._trust_piff = row, folder, files, trust_piff
         self._hdus: dict[str, Hdu] = {}
         self._columns = {name: cell for name, cell in row.items() if name not in OWN}
         self._notes: list[str] = []
@@ -38,7 +38,7 @@ class RowReader:
         """The exposure, on a plain grid if there is a `pixel_scale`; None after any error."""
         image = self._attempt("image", lambda: self._plane("image"))
         pixels = self._pixels(image)
-        psf = self._attempt("psf", self._psf)
+        psf = self._attempt("psf", lambda: self._psf(image))
         if image is None:
             return None
         hdu, wcs = self._hdus.get("image"), self._row.get("wcs")
@@ -49,10 +49,16 @@ class RowReader:
         band = self._attempt(where, lambda: self._stated("band", header.band))
         mjd = self._stated("mjd", header.mjd)
         scale = self._attempt(where, lambda: self._flux_scale(header, mapping))
-        pixels = pixels and self._attempt(where, lambda: self._inspect(pixels))
+        pixels = pixels and self._attempt(where, lambda: self._inspect(pixels, header))
         if self.problems.errors:
             return None
         self._notes.append(f"PSF: {psf}")
+        for cell in self._columns.values():
+            # A calibration may read a file that a cell names.
+            with suppress(InputError):
+                if isinstance(cell, str):
+                    self._files.include(split_reference(self._folder, cell)[0])
+        scale, per_area = scale
         info = ExposureInfo(
             name=self._row["image"] if hdu else name,
             band=band,
@@ -63,7 +69,8 @@ class RowReader:
             folder=self._folder,
             notes=tuple(self._notes),
         )
-        return ImageExposure(info, pixels, mapping, psf)
+        areas = mapping.area_map() if per_area and isinstance(mapping, SkyMapping) else None
+        return ImageExposure(info, pixels, mapping, psf, areas)
 
     def _attempt(self, place: str, step: Any) -> Any:
         with self.problems.at(place):
@@ -87,7 +94,6 @@ class RowReader:
             plane = FitsPlane.of(hdu)
         else:
             plane = ArrayPlane(cell)
-            self._digest.update(np.ascontiguousarray(plane.values))
         if like and plane.shape != like.shape:
             sizes = [f"{nx} × {ny}" for ny, nx in (plane.shape, like.shape)]
             name = self._hdus.get(column, "the array")
@@ -138,13 +144,13 @@ class RowReader:
             row.get("saturation"),
         )
 
-    def _inspect(self, pixels: Pixels) -> Pixels:
+    def _inspect(self, pixels: Pixels, header: keywords.Keywords) -> Pixels:
         """Look at a sample of the pixels, to check the noise and to estimate any missing sky."""
         given = "sky" in self._row
         sample = background.Sample.of(
             pixels, background.CHECK_CELLS if given else background.SKY_CELLS
         )
-        noise = sample.noise()
+        noise = background.typical_noise(sample.weights)
         pixels = replace(pixels, typical_noise=noise)
         if np.isnan(noise) and (given or sample.values.shape == sample.shape):
             self.problems.warnings.append(
@@ -164,6 +170,10 @@ class RowReader:
             if estimate.error > DEFAULT_SKY_ERROR * noise:
                 self._columns.setdefault("sky_err", estimate.error)
         self.problems.warnings += noise_doubts(residuals, sample.weights, blank, pixels.noise_kind)
+        level = header.number("SATURATE")
+        if pixels.saturation is None and level and _is_credible(level, sample.values, noise):
+            self._notes.append(f"pixels from {level:g} up are ignored (SATURATE)")
+            return replace(pixels, saturation=level)
         return pixels
 
     def _mapping(
@@ -187,7 +197,6 @@ class RowReader:
         to_sky = world.World(wcs, offset)
         with unreadable("its header", "a WCS"):
             mapping = SkyMapping(to_sky, shape)
-        self._digest.update(to_sky(np.array([[0, 0], [0, shape[0]], shape[::-1]])).round(9))
         self._notes.append(f"WCS: {to_sky}, {math.sqrt(mapping.pixel_area):.4g}″ a pixel")
         return mapping
 
@@ -196,20 +205,28 @@ class RowReader:
         self._notes.append(f"{column}: {value} ({origin})")
         return value
 
-    def _flux_scale(self, header: keywords.Keywords, mapping: Any) -> float:
+    def _flux_scale(self, header: keywords.Keywords, mapping: Any) -> tuple[float, bool]:
+        """nJy in one unit, and whether the image is of surface brightness."""
         if "zeropoint" in self._row:
-            scale, origin = keywords.flux_scale(self._row["zeropoint"]), "the table"
+            scale, origin, per_area = (
+                keywords.flux_scale(self._row["zeropoint"]),
+                "the table",
+                False,
+            )
         else:
             area = mapping.pixel_area if mapping else 1.0
-            scale, origin, _ = header.flux_scale(area, self.problems.warnings)
+            scale, origin, per_area = header.flux_scale(area, self.problems.warnings)
         zeropoint = keywords.NJY_ZEROPOINT - 2.5 * math.log10(scale)
         self._notes.append(f"zero point: {zeropoint:.4f} ({origin})")
-        return scale
+        return scale, per_area
 
-    def _psf(self) -> psfs.PsfModel:
+    def _psf(self, image: Plane | None) -> psfs.PsfModel:
         cell, oversampling = self._row.get("psf"), self._row.get("psf_oversampling", 1.0)
         if isinstance(cell, str):
             path, selector = split_reference(self._folder, cell)
+            if is_piff(self._files.hdus(path)):
+                middle = np.array(image.shape[::-1] if image else (0, 0)) / 2
+                return Piff.of(path, self._row.get("psf_chip"), self._trust_piff, middle)
             hdu = self._files.pick(
                 self._folder, cell, "PSF", lambda hdu: hdu.is_image or psfs.is_psfex(hdu)
             )
@@ -222,3 +239,9 @@ class RowReader:
                     self.problems.warnings.append("psf_oversampling is ignored: PSFEx has its own.")
                 return psfs.read_psfex(hdu)
         return psfs.ConstantPsf.of(self._plane("psf"), oversampling)
+
+
+def _is_credible(saturation: float, values: Array, noise: float) -> bool:
+    """Whether a header's level suits the pixels. It is stale in an image that was rescaled."""
+    # Flat-fielding lifts saturated pixels by some tens of per cent.
+    return bool(np.median(values[::4, ::4]) + 100 * noise < saturation > values.max() / 2)

@@ -20,7 +20,8 @@ from epochfit_plugins.readers.problems import unreadable
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000  # 36,000 cards
 MAX_GZIP_BYTES = 2**31  # unpacked
-_HASHED_WHOLE = 2**22
+# Files are hashed whole until this many bytes have been, and after that only sampled.
+_HASHED_WHOLE = 2**29
 _HASHED_PIECES = 256
 _END = re.compile(rb"(?:.{80})*?END {77}", re.DOTALL)
 _REFERENCE = re.compile(r"(.+?)\s*\[([^\[\]]*)\]")
@@ -103,12 +104,25 @@ class Files:
 
     def __init__(self) -> None:
         self._digests: dict[Path, str] = {}
+        self._budget = _HASHED_WHOLE
         # Rows that share a file are usually neighbours.
         self.hdus = lru_cache(maxsize=16)(self._scan)
 
     def digest(self) -> str:
         """A hash of the files' contents, and not of their places or dates."""
         return hashlib.sha256("".join(self._digests.values()).encode()).hexdigest()
+
+    def include(self, path: Path) -> None:
+        """Count a file's contents in the digest."""
+        if path in self._digests:
+            return
+        with unreadable(path, "a file"), path.open("rb") as stream:
+            size = path.stat().st_size
+            if size <= max(self._budget, _HASHED_PIECES * BLOCK):
+                self._budget -= size
+                self._digests[path] = hashlib.file_digest(stream, "sha256").hexdigest()
+            else:
+                self._digests[path] = _sampled_hash(stream, size)
 
     def image(self, folder: Path, text: str) -> Hdu:
         """The HDU that `text` picks, or else the first with an image."""
@@ -134,10 +148,10 @@ class Files:
         raise InputError(f"{path}{'' if selector is None else f'[{selector}]'}: holds no {kind}.")
 
     def _scan(self, path: Path) -> list[Hdu]:
+        self.include(path)
         with unreadable(path, "FITS"), warnings.catch_warnings(action="ignore"):
             with path.open("rb") as stream:
                 gzipped = stream.read(2) == b"\x1f\x8b"
-                self._digests[path] = _sampled_hash(stream, path.stat().st_size)
             with gzip.open(path) if gzipped else path.open("rb") as unpacked:
                 return list(_walk(path, unpacked, gzipped))
 
@@ -176,19 +190,17 @@ def _walk(path: Path, stream: Any, gzipped: bool) -> Iterator[Hdu]:
             raise InputError(f"{path}: HDU {index}'s header is corrupt.")
         if gzipped and offset + size > MAX_GZIP_BYTES:
             raise InputError(f"{path}: unpacks to over 2 GB. Gunzip it, or use fpack instead.")
-        stream.seek(min(offset + size - 1, MAX_GZIP_BYTES if gzipped else path.stat().st_size))
-        if not stream.read(1):
-            raise InputError(f"{path}: truncated within HDU {index}. Fetch the file again.")
+        if size:
+            stream.seek(min(offset + size - 1, MAX_GZIP_BYTES if gzipped else path.stat().st_size))
+            if not stream.read(1):
+                raise InputError(f"{path}: truncated within HDU {index}. Fetch the file again.")
         stream.read(-size % BLOCK)
         yield Hdu(path, index, header, primary, offset, gzipped)
         index += 1
 
 
 def _sampled_hash(stream: IO[bytes], size: int) -> str:
-    """A hash of a small file, or of a large one's start and of evenly spaced pieces."""
-    stream.seek(0)
-    if size <= _HASHED_WHOLE:
-        return hashlib.sha256(stream.read()).hexdigest()
+    """A hash of a file's size, its start and evenly spaced pieces."""
     digest = hashlib.sha256(str(size).encode() + stream.read(32 * BLOCK))
     for piece in range(1, _HASHED_PIECES + 1):
         stream.seek(piece * (size - BLOCK) // _HASHED_PIECES)

@@ -1,5 +1,6 @@
 """From source positions to pixels, with the local Jacobians."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ TOLERANCE = 1e-4  # pixels
 _ARCSEC = np.pi / 648000
 _STEP = 0.01  # arcsec: its rounding error and its curvature error are both under 1e-7
 _DEGREES = (1, 3, 5, 7, 9, 11)
+_AREA_DEGREE = 4
 _NODES = 18
 _NEWTON_STEPS = 12
 
@@ -65,6 +67,8 @@ class SkyMapping:
         valid = np.isfinite(positions).all(axis=1)
         if not np.isfinite(centre).all() or valid.mean() < 0.5:
             raise InputError("its WCS gives no position for much of the image.")
+        self.digest = hashlib.sha256(positions.round(8).tobytes()).hexdigest()
+        """Changes when the WCS does."""
         fitted = (np.arange(len(points)) < _NODES**2)[valid]
         pixels, vectors = pixels[valid], local_axes(positions[valid])[:, 2]
         self._axes = local_axes(centre[0])
@@ -113,6 +117,19 @@ class SkyMapping:
             pixels[near], jacobians[near] = found[:, 2], _inverse(slopes)
         return blank_outside(pixels, jacobians, self.shape)
 
+    def area_map(self) -> "AreaMap":
+        """How the pixels' area varies over the image."""
+        points = _mesh(np.linspace(-1, 1, _NODES))
+        local = np.c_[points @ np.linalg.inv(self._whiten), np.zeros(len(points))]
+        local[:, 2] = (1 - (local**2).sum(axis=1)) / 2
+        x, y, z = (local @ self._axes).T
+        sky = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
+        pixels, jacobians = self.locate(sky)
+        on = np.isfinite(pixels[:, 0])
+        design = monomials(pixels[on] / self.shape[::-1], _AREA_DEGREE)
+        areas = np.abs(np.linalg.det(jacobians[on])) / self.pixel_area
+        return AreaMap(np.linalg.lstsq(design, areas, rcond=None)[0], self.shape)
+
     def _project(self, vectors: Array) -> Array:
         """Stereographic coordinates about the centre, which stay finite on very wide images."""
         local = vectors @ self._axes.T
@@ -120,6 +137,18 @@ class SkyMapping:
 
     def _terms(self, points: Array) -> Array:
         return monomials(points, self._degree)
+
+
+@dataclass(frozen=True)
+class AreaMap:
+    """A pixel's area over that at the image's middle."""
+
+    coefficients: Array
+    shape: tuple[int, int]
+
+    def at(self, pixels: Array) -> Array:
+        """At 0-based `pixels` (n, 2), or at the nearest edge."""
+        return monomials(np.clip(pixels / self.shape[::-1], 0, 1), _AREA_DEGREE) @ self.coefficients
 
 
 def monomials(points: Array, degree: int) -> Array:

@@ -13,11 +13,11 @@ _SIGNIFICANCE = 4  # sigma, beyond each tolerance
 def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> list[str]:
     """Warnings, if the `blank` pixels' noise is not white, or not what the `kind` of map says.
 
-    Differences between pixels are used, so that the wings of sources do not count as noise.
+    Differences along both axes are used, so that wings and spikes do not count as noise.
     """
     scaled = residuals * np.sqrt(weights)
-    near, count = _half_variance(scaled, blank, 1)
-    far, far_count = _half_variance(scaled, blank, 3)
+    near, count = _variance(scaled, blank, 1)
+    far, far_count = _variance(scaled, blank, 3)
     if min(count, far_count) < MIN_PIXELS:
         return []
     slack = _SIGNIFICANCE / np.sqrt(min(count, far_count))
@@ -29,7 +29,7 @@ def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> l
             f"will be wrong. Is it really a {kind}, in the image's units? (A weight is "
             "1 / variance.)"
         )
-    if far and (correlation := 1 - near / far) > CORRELATION_TOLERANCE + slack:
+    if far and (correlation := 1 - np.sqrt(near / far)) > CORRELATION_TOLERANCE + slack:
         doubts.append(
             f"the noise is correlated ({correlation:.2f} between neighbouring pixels), as in a "
             "resampled image, so the errors will be too small. Fit the original exposures."
@@ -37,16 +37,15 @@ def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> l
     return doubts
 
 
-def _half_variance(values: Array, used: Array, lag: int) -> tuple[float, int]:
-    """Half the mean square difference at `lag` pixels along both axes, and the pairs counted."""
-    squares = np.concatenate(
-        [
-            (v[lag:] - v[:-lag])[u[lag:] & u[:-lag]] ** 2
-            for v, u in ((values, used), (values.T, used.T))
-        ]
-    )
+def _variance(values: Array, used: Array, lag: int) -> tuple[float, int]:
+    """From the corners of squares of side `lag`, and how many there were.
+
+    A correlation r at that lag, along each axis, lowers it by (1 - r)².
+    """
+    across, pairs = values[:, lag:] - values[:, :-lag], used[:, lag:] & used[:, :-lag]
+    squares = (across[lag:] - across[:-lag])[pairs[lag:] & pairs[:-lag]] ** 2
     if not len(squares):
         return 0.0, 0
     # Hot pixels aside: the cut is at five sigma.
     kept = squares[squares <= 25 * squares.mean()]
-    return float(kept.mean() / 2) if len(kept) else np.inf, len(squares)
+    return float(kept.mean() / 4), len(squares)

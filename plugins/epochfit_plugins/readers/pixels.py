@@ -79,7 +79,6 @@ class Pixels:
 
     def cut(self, boxes: Array, scale: float) -> list[tuple[Array, Array]]:
         """As `Exposure.cut`, with `scale` nJy in one image unit."""
-        boxes = np.asarray(boxes, dtype=np.int64).reshape(-1, 4)
         size = self.image.shape[::-1]
         low = np.minimum(np.maximum(boxes[:, :2], 0), size)
         high = np.minimum(np.maximum(boxes[:, :2] + boxes[:, 2:], low), size)
@@ -94,7 +93,7 @@ class Pixels:
             shape = (y1 - y0, x1 - x0)
             part = slice(start, start := start + shape[0] * shape[1])
             stamp = values[part].reshape(shape), weights[part].reshape(shape)
-            stamps.append(stamp if shape == (box[3], box[2]) else _pad(stamp, box, x0, y0))
+            stamps.append(stamp if shape == (box[3], box[2]) else pad(stamp, box, x0, y0))
         return stamps
 
 
@@ -102,7 +101,7 @@ def _fits_single(sigma: float) -> bool:
     return _SINGLE_RANGE[0] < sigma < _SINGLE_RANGE[1]
 
 
-def _pad(stamp: tuple[Array, Array], box: list[int], x0: int, y0: int) -> tuple[Array, Array]:
+def pad(stamp: tuple[Array, Array], box: list[int], x0: int, y0: int) -> tuple[Array, Array]:
     """Place the part of a box that is on the image, from (x0, y0), within the whole box."""
     values = np.full((box[3], box[2]), np.nan, stamp[0].dtype)
     weights = np.zeros_like(values)

@@ -11,8 +11,8 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,8 @@ Window = tuple[slice, slice]
 
 MAX_STRIP_PIXELS = 2**23
 MAX_TILE_PIXELS = 2**28
-# The cache of unpacked gzip planes holds at most 256 MB. Larger planes are unpacked as needed.
-GZIP_CACHED_BYTES = 2**21
-GZIP_CACHED_PLANES = 128
+GZIP_CACHE_BYTES = 2**28
+GZIP_PLANE_BYTES = 2**26  # A larger plane is not kept, but unpacked again for each batch.
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
@@ -147,8 +146,8 @@ class FitsPlane(Plane):
     def _from_gzip(self, windows: Sequence[Window]) -> Array:
         ny, nx = self.shape
         row_bytes = nx * np.dtype(self.stored).itemsize
-        if ny * row_bytes <= GZIP_CACHED_BYTES:
-            data = _unpack(self.path, self.path.stat().st_mtime_ns, self.offset, ny * row_bytes)
+        if ny * row_bytes <= GZIP_PLANE_BYTES:
+            data = _UNPACKED.read(self.path, self.offset, ny * row_bytes)
             values = np.ndarray(self.shape, self.stored, data)
             return _join([values[window] for window in windows])
         with gzip.open(self.path) as stream:
@@ -179,11 +178,30 @@ class FitsPlane(Plane):
             return _by_strips(read, windows, tile)
 
 
-@lru_cache(maxsize=GZIP_CACHED_PLANES)
-def _unpack(path: Path, modified: int, offset: int, size: int) -> bytes:
-    with gzip.open(path) as stream:
-        stream.seek(offset)
-        return stream.read(size)
+class _Unpacked:
+    """The planes last read from gzip files, which cannot be entered in the middle."""
+
+    def __init__(self) -> None:
+        self._planes: dict[tuple[Path, int, int], bytes] = {}
+        self._bytes = 0
+        self._lock = Lock()
+
+    def read(self, path: Path, offset: int, size: int) -> bytes:
+        key = (path, path.stat().st_mtime_ns, offset)
+        with self._lock:
+            if (data := self._planes.pop(key, None)) is None:
+                with gzip.open(path) as stream:
+                    stream.seek(offset)
+                    data = stream.read(size)
+                self._bytes += len(data)
+            self._planes[key] = data
+            while self._bytes > GZIP_CACHE_BYTES:
+                self._bytes -= len(self._planes.pop(next(iter(self._planes))))
+        return data
+
+
+# One for the process, so that its bound holds however many exposures there are.
+_UNPACKED = _Unpacked()
 
 
 def _by_strips(
@@ -208,7 +226,7 @@ def _strips(windows: Sequence[Window], tile: tuple[int, int]) -> Iterator[tuple[
         spans = zip(window, tile, strict=True)
         return math.prod((-(-s.stop // side) - s.start // side) * side for s, side in spans)
 
-    first, *rest = sorted(range(len(windows)), key=lambda i: windows[i][0].start)
+    first, *rest = sorted(range(len(windows)), key=lambda i: [s.start for s in windows[i]])
     members, union, apart = [first], windows[first], cost(windows[first])
     for member in rest:
         window = windows[member]

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -138,9 +139,14 @@ class Table:
         ]
 
     def digest(self) -> str:
-        """A hash of the contents, leaving out cells that are arrays or other objects."""
+        """A hash of the contents, leaving out objects such as a WCS."""
         digest = hashlib.sha256()
         for name in sorted(self.columns):
-            plain = [c if isinstance(c, str) or cells.is_number(c) else 0 for c in self.cells(name)]
-            digest.update(repr((name, self.units.get(name), plain)).encode())
+            digest.update(repr((name, self.units.get(name))).encode())
+            for cell in self.cells(name):
+                if isinstance(cell, np.ndarray | list) and not np.asarray(cell).dtype.hasobject:
+                    digest.update(np.ascontiguousarray(np.ma.filled(cell)))
+                    digest.update(repr(np.shape(cell)).encode())
+                elif isinstance(cell, str | int | float | date | None):
+                    digest.update(f"{cell!r},".encode())
         return digest.hexdigest()

@@ -48,6 +48,9 @@ class Tables(Reader):
     sources: TableSetting
     """Likewise, or a dict of columns."""
 
+    trust_piff: bool = False
+    """Load Piff files whatever their pickles hold. Such a file can run any code."""
+
     def read(self) -> Survey:
         problems = Problems()
         listed = table = found = None
@@ -61,10 +64,10 @@ class Tables(Reader):
         pixel_scale = _pixel_scale(cells, listed)
         if listed and (table or sources.has_sky_positions(listed)):
             found = sources.read_sources(listed, pixel_scale, problems)
-        files, digest, exposures = Files(), hashlib.sha256(), []
+        files, exposures = Files(), []
         for index, row in enumerate(cells):
             assert table
-            reader = RowReader(row, table.folder, files, digest)
+            reader = RowReader(row, table.folder, files, self.trust_piff)
             exposures.append(reader.exposure(f"exposure {index}", pixel_scale))
             place = table.place(index)
             problems.errors += [f"{place}: {text}" for text in reader.problems.errors]
@@ -76,7 +79,13 @@ class Tables(Reader):
         assert table and found
         complete = [exposure for exposure in exposures if exposure]
         _check_coverage(table, complete, found, problems)
-        digest.update((table.digest() + files.digest() + sources.sources_digest(found)).encode())
+        digest = hashlib.sha256((table.digest() + files.digest()).encode())
+        digest.update(sources.sources_digest(found).encode())
+        for exposure, row in zip(complete, cells, strict=True):
+            # A header or a WCS in memory counts by what was made of it.
+            if "wcs" in row and isinstance(exposure.mapping, SkyMapping):
+                info = exposure.info
+                digest.update(f"{info.notes}{exposure.mapping.digest}".encode())
         return Survey(found, complete, digest.hexdigest(), abridged(problems.warnings))
 
 

@@ -38,7 +38,7 @@ class World:
     def __str__(self) -> str:
         core = self.wcs.wcs
         frame = core.radesys if core.lngtyp == "RA" else core.lngtyp
-        return f"{core.ctype[core.lng][5:]} in {frame}"
+        return f"frame {frame}"
 
 
 def _to_icrs(world: Array, core: Any) -> Array:
