@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -50,6 +51,7 @@ class Population(Settings):
         return self
 
     @staticmethod
+    @lru_cache(maxsize=16)
     def digest(basis: Basis) -> str:
         """A fingerprint, by which a population knows its own basis."""
         return hashlib.sha256(json.dumps(basis.to_dict()["components"]).encode()).hexdigest()[:16]

@@ -11,6 +11,9 @@ Classes = tuple[Array, Array, Array]
 
 # Each class also holds this many galaxies like the whole population, so that none can collapse.
 PSEUDO_GALAXIES = 2.0
+# No class is narrower than this share of the whole variance: the sampler draws details from one
+# Gaussian, and would seldom land in it.
+LEAST_VARIANCE = 0.3
 MAX_STEPS = 200
 TOLERANCE = 1e-4  # in the mean log density
 
@@ -24,7 +27,9 @@ def fit_classes(details: Array, symmetries: Array, count: int, *, galaxies: int)
     for ranking in rankings:
         slices = np.argsort(np.argsort(ranking)) * count // len(ranking)
         fits.append(_climb(details, symmetries, np.eye(count)[slices], galaxies / len(details)))
-    return max(fits, key=lambda fit: fit[0])[1]
+    weights, means, covariances = max(fits, key=lambda fit: fit[0])[1]
+    variances, axes = np.linalg.eigh(covariances)
+    return weights, means, axes * variances.clip(LEAST_VARIANCE)[:, None] @ axes.mT
 
 
 def _climb(
@@ -50,4 +55,4 @@ def _maximize(details: Array, symmetries: Array, shares: Array) -> Classes:
     squares = (symmetries[:, None] @ squares @ symmetries[:, None].mT).mean(axis=0)
     squares += PSEUDO_GALAXIES * np.eye(details.shape[1])
     covariances = squares / counts[:, None, None] - means[:, :, None] * means[:, None, :]
-    return counts / counts.sum(), means, (covariances + covariances.mT) / 2
+    return counts / counts.sum(), means, covariances

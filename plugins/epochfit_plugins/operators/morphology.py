@@ -138,12 +138,14 @@ def _bulge_and_disc(basis: Basis) -> tuple[Array, Array]:
 
 
 def _classes(samples: Samples) -> Iterator[Column]:
-    stored = samples.description.plugins["prior"].get("population")
-    if samples.description.plugins["prior"]["plugin"] != "mixture" or not stored:
+    prior = samples.description.plugins["prior"]
+    if prior["plugin"] != "mixture" or samples.description.per_exposure:
         return
     coefficients = samples.coefficients
-    details = coefficients[..., 1:] / coefficients[..., :1]
+    details = coefficients[..., 1:] / coefficients[..., :1] / prior["detail_sigma"]
     blocks = np.isfinite(details[..., :1]).sum(axis=2)
-    shares = Population(**stored).membership(np.nansum(details, axis=2) / blocks.clip(1))
+    shares = Population(**prior["population"]).membership(
+        np.nansum(details, axis=2) / blocks.clip(1)
+    )
     for number, values in enumerate(samples.summarize(shares).mean.T):
         yield Column(f"class_{number}", values, "", f"probability of the mixture's class {number}")

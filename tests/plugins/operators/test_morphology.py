@@ -82,7 +82,7 @@ def test_classes_are_the_posterior_means_of_the_mixtures_shares():
         "log_radius_sigma": 1.0,
         "basis_digest": "",
     }
-    prior = {"plugin": "mixture", "population": population}
+    prior = {"plugin": "mixture", "population": population, "detail_sigma": 1.0}
     draws = [[[2, 1], [np.nan] * 2], [[4, -1], [np.nan] * 2]]
     found = measure(basis, draws, bands=("g", "r"), prior=prior)
     first, second = 0.3 * norm.pdf([0.5, -0.25], -1, 1), 0.7 * norm.pdf([0.5, -0.25], 1, 0.5)
