@@ -1,1 +1,30 @@
 """Posterior samples and evidence for stars and galaxies, from all exposures at once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epochfit.pipeline.runner import check, run
+    from epochfit.store.run import Run, open_run
+    from epochfit_registry import InputError
+
+__all__ = ["InputError", "Run", "check", "open_run", "run"]
+
+# Names load on first use, so that the command line starts without numba or astropy.
+_HOMES = {
+    "InputError": "epochfit_registry",
+    "Run": "epochfit.store.run",
+    "check": "epochfit.pipeline.runner",
+    "open_run": "epochfit.store.run",
+    "run": "epochfit.pipeline.runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epochfit' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field
 
@@ -16,11 +16,14 @@ from epochfit.interfaces.prior import Prior
 from epochfit.interfaces.reader import Reader
 from epochfit.interfaces.sampler import Sampler
 from epochfit.interfaces.wrappers import Grouping, Sharing
+from epochfit.limits import MAX_STAMP_RADIUS
+from epochfit.psf import DEFAULT_ORDERS
 from epochfit.text import read_toml
 from epochfit_registry import InputError, Plugin, Registry, Settings, validate
 
 P = TypeVar("P", bound=Plugin)
 T = TypeVar("T")
+PsfOrder = Annotated[int, Field(ge=0, le=8)]
 
 # A label names a folder and prefixes columns.
 LABEL = re.compile(r"\w[\w.+-]{0,63}")
@@ -39,9 +42,9 @@ class FitSettings(Settings):
     """Set aside a stamp that is spoilt by something that the mask missed."""
     stamp_radius: float | None = Field(None, gt=0)
     """Arcsec. By default each source's radius is found from its light."""
-    max_stamp_radius: int = Field(128, ge=8, le=512)
+    max_stamp_radius: int = Field(128, ge=8, le=MAX_STAMP_RADIUS)
     """Pixels. A source's stamp grows no further than this."""
-    psf_orders: tuple[int, int, int, int] = (0, 2, 2, 0)
+    psf_orders: tuple[PsfOrder, PsfOrder, PsfOrder, PsfOrder] = DEFAULT_ORDERS
     """Shapelet orders of the PSF's four components, from its core to its wings."""
 
 

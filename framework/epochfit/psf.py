@@ -74,7 +74,7 @@ class Psf:
 
     centre: Array
     transform: Array
-    """(2, 2): a square root of the adaptive second moments."""
+    """(2, 2): the lower triangular root of the adaptive second moments."""
     scales: Array
     terms: Array
     """(component, term): derivative terms."""
@@ -98,7 +98,9 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     scales = np.minimum(SCALES, max(widest, 1.0))
     usable = (scales * np.sqrt(min(xx, yy)) > 0.7) & (scales > 1.15 * np.append(0, scales[:-1]))
     usable[1] = True
-    free = usable[:, None] & (np.arange(term_count(max(orders))) < [[term_count(n)] for n in orders])
+    free = usable[:, None] & (
+        np.arange(term_count(max(orders))) < [[term_count(n)] for n in orders]
+    )
     design = _design(samples.shape, np.array([x, y]), transform, scales, np.array(orders), free)
     gram = design @ design.T
     # The ridge only matters where an undersampled image leaves terms undetermined.
@@ -120,7 +122,9 @@ def _design(
     out = np.zeros((1, 1, len(term), shape[0] * shape[1]), np.float32)
     one = np.ones((1, 1))
     point = (np.zeros((1, 1, 2, 2)), one, np.zeros(1, int), one[None], one)
-    draw_shapelets(centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out)
+    draw_shapelets(
+        centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out
+    )
     return out[0, 0].astype(float)
 
 
@@ -152,6 +156,11 @@ class PsfStack:
 
     def __getitem__(self, which: slice | Array) -> Self:
         return replace(self, **{k: v[which] for k, v in vars(self).items() if k != "orders"})
+
+    @property
+    def widths(self) -> Array:
+        """(exposure,): the deviation of each PSF's best Gaussian, in pixels."""
+        return np.sqrt(self.transforms[:, 0, 0] * self.transforms[:, 1, 1])
 
     def placed(self, changes: Array | None = None) -> tuple[Array, Array, Array]:
         """Gains, centres and transforms, each (exposure, draw, ...), after the geometry and

@@ -97,7 +97,7 @@ def render_spectrum(stack: Stack, spectrum: Spectrum, *, shapelet: bool, remaind
     size = scipy.fft.next_fast_len(8 * int(np.ceil(needed / 8)), real=True)
     # An undersampled exposure aliases, so it is drawn on a finer grid and then sampled.
     fine = int(np.clip(np.ceil(max(p.oversampling for p in psfs.remainders) - 0.1), 1, 3))
-    if shapelet and np.linalg.det(psfs.transforms).min() < 1.5**2:
+    if shapelet and psfs.widths.min() < 1.5:
         fine = max(fine, 2)
     modes, side = fft_modes(size, fine), size * fine
     images, step = [], max(1, FFT_CHUNK // modes.shape[1])

@@ -129,7 +129,9 @@ def _draw_shared(
     return np.concatenate([np.stack(drawn, axis=1), amplitudes], axis=2), log_density
 
 
-def _uniforms(rng: np.random.Generator | None, shape: tuple[int, ...], stratified: int = 0) -> Array:
+def _uniforms(
+    rng: np.random.Generator | None, shape: tuple[int, ...], stratified: int = 0
+) -> Array:
     """Numbers in (0, 1). The first `stratified` rows of each draw form a Latin hypercube."""
     if rng is None:
         return np.full(shape, 0.5)

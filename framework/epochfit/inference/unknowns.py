@@ -67,7 +67,9 @@ class Unknowns:
         taken = {False: 0, True: self.details}
         for i, (member, prior, layout) in enumerate(zip(members, priors, layouts, strict=True)):
             parameters = prior.parameters(layout)
-            numbers = np.array([] if layout.per_exposure else [*map(bands.index, layout.bands)], int)
+            numbers = np.array(
+                [] if layout.per_exposure else [*map(bands.index, layout.bands)], int
+            )
             places = np.zeros((len(numbers), widths[i]), int)
             for carries in taken:
                 chosen = np.broadcast_to((layout.flux != 0) == carries, places.shape)
@@ -118,7 +120,9 @@ class Unknowns:
     def to_blocks(self, shared: Array) -> Array:
         """Shared unknowns (draw, inner, unknown) as a `Quadratic` takes them; own ones are 0."""
         size, count, _ = shared.shape
-        blocks = np.zeros((size, self.band.max() + 1, count, self.shared_columns + self.own_columns))
+        blocks = np.zeros(
+            (size, self.band.max() + 1, count, self.shared_columns + self.own_columns)
+        )
         blocks[:, self._band, :, self._column] = shared.transpose(2, 0, 1)
         return blocks[:, self.band] if self.own_columns else blocks
 

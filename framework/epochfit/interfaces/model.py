@@ -12,6 +12,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.parameter import POSITION, Parameter
+from epochfit.interfaces.reader import Survey
 from epochfit.kernels.fourier import transform_shapelets
 from epochfit.shapelets import Basis, ellipse_transform
 from epochfit.stack import Stack
@@ -70,6 +71,9 @@ class Model(Plugin):
         """How far, in arcsec, the source may be from its position so long from its epoch."""
         return 0.0
 
+    def check(self, survey: Survey) -> None:
+        """Raise `InputError`, before any fitting, if the model cannot be used on this survey."""
+
     def default_prior(self) -> Selection:
         """The prior for coefficients that are shared within a band."""
         return "broad"
@@ -87,7 +91,9 @@ class FourierModel(Model):
         """∫ f(x) exp(−i k·x) dx before the PSF, shape (draw, coefficient, mode)."""
 
     def matrix(self, stamp: Stamp, values: Array) -> Array:
-        images = stamp.draw_fourier(lambda kx, ky: self.fourier(values, kx, ky).reshape(-1, len(kx)))
+        images = stamp.draw_fourier(
+            lambda kx, ky: self.fourier(values, kx, ky).reshape(-1, len(kx))
+        )
         return images.reshape(len(values), -1, *stamp.shape)
 
 

@@ -54,21 +54,26 @@ class SkyGrid:
         return cls(np.ascontiguousarray(modes[:, keep]), measure[keep])
 
 
-class CoaddLikelihood:
-    """One coadd for each band, of the exposures' residuals about the fiducial model."""
+@dataclass(frozen=True, eq=False)
+class Coadd:
+    """One plane for each band, of the exposures' residuals about the fiducial model."""
 
-    name = "coadd"
+    modes: Array
+    planes: Planes
+    constant: float
 
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         linearization: Linearization,
         members: Sequence[Member],
         poses: Sequence[Pose],
         band: Array,
         grid: SkyGrid,
-    ) -> None:
-        """`band` (exposure,) numbers the bands from 0. `poses` is empty for an empty sky."""
-        self._members, self._modes = members, grid.modes
+        centres: Array,
+    ) -> Self:
+        """`band` (exposure,) numbers the bands from 0, and `centres` (source, 2) are the listed
+        positions. There are no `members` for an empty sky."""
         stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
         per_exposure = (
             (linearization.gradient * linearization.weights).reshape(stack.pixels.shape),
@@ -78,10 +83,12 @@ class CoaddLikelihood:
             stack.origin,
             stack.jacobian,
             psf_spectra(stack.psfs, grid.modes, stack.jacobian),
-            _mean_weights(linearization, members, bool(poses)),
+            _mean_weights(linearization, None if members else centres),
         )
-        rank, count = ROWS * len(members) + neighbours, band.max() + 1
-        spectra = [m.fourier(p.values[None], grid.modes)[0] for m, p in zip(members, poses, strict=False)]
+        rank, count = ROWS * len(centres) + neighbours, band.max() + 1
+        spectra = [
+            m.fourier(p.values[None], grid.modes)[0] for m, p in zip(members, poses, strict=True)
+        ]
         weights, planes = [], []
         for number in range(count):
             which = band == number if count > 1 else slice(None)
@@ -97,32 +104,40 @@ class CoaddLikelihood:
         vectors = np.zeros((count, max(map(len, planes)), len(weights[0])), np.float32)
         for target, plane in zip(vectors, planes, strict=True):
             target[: len(plane)] = plane
-        self._planes = Planes.of(np.array(weights), vectors)
-        self._constant = linearization.log_likelihood + self._planes.constant.sum()
+        summed = Planes.of(np.array(weights), vectors)
+        return cls(grid.modes, summed, linearization.log_likelihood + summed.constant.sum())
+
+
+class CoaddLikelihood:
+    """The likelihood of some members on a coadd."""
+
+    name = "coadd"
+
+    def __init__(self, coadd: Coadd, members: Sequence[Member]) -> None:
+        self._coadd, self._members = coadd, members
         columns = sum(len(member.model.flux) for member in members)
-        self._step = max(8, CHUNK // (columns * vectors.shape[2]))
+        self._step = max(8, CHUNK // (2 * columns * coadd.modes.shape[1]))
 
     def quadratic(self, values: Sequence[Array]) -> Quadratic:
         count, terms = len(values[0]), []
         for start in range(0, count, self._step):
             parts = [
-                member.fourier(own[start : start + self._step], self._modes)
+                member.fourier(own[start : start + self._step], self._coadd.modes)
                 for member, own in zip(self._members, values, strict=True)
             ]
             matrix = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-            terms.append(self._planes.terms(matrix.view(np.float32)[None])[:2])
+            terms.append(self._coadd.planes.terms(matrix.view(np.float32)[None])[:2])
         information, precision = (np.concatenate(term) for term in zip(*terms, strict=True))
-        return Quadratic(np.full(count, self._constant), information, precision)
+        return Quadratic(np.full(count, self._coadd.constant), information, precision)
 
 
-def _mean_weights(about: Linearization, members: Sequence[Member], has_light: bool) -> Array:
-    """(exposure,): the weight where the light falls, or will."""
+def _mean_weights(about: Linearization, centres: Array | None) -> Array:
+    """(exposure,): the weight where the fiducial light falls, or that of points at `centres`."""
     light = about.light
-    if not has_light:
-        centres = np.array([[member.placement.offset for member in members]])
+    if centres is not None:
         scales, orders, terms = POINT.packed
-        nothing = np.zeros((len(members), 2, 2))
-        light = render_shapelets(about.stack, centres, nothing, (scales, orders, terms[None]))
+        nothing = np.zeros((len(centres), 2, 2))
+        light = render_shapelets(about.stack, centres[None], nothing, (scales, orders, terms[None]))
         light = light.sum(axis=(1, 2))
     power = np.square(light, dtype=float) * about.stack.region.reshape(light.shape)
     return np.einsum("ep,ep->e", power, about.weights) / (power.sum(axis=1) + 1e-200)

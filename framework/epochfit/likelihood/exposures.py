@@ -68,7 +68,9 @@ class ExposureLikelihood:
     def _terms(self, which: slice, values: Sequence[Array]) -> tuple[Array | float, Array, Array]:
         about, changes = self._about, None
         if self._slopes is not None:
-            step = np.concatenate([v - p.values for v, p in zip(values, self._poses, strict=True)], 1)
+            step = np.concatenate(
+                [v - p.values for v, p in zip(values, self._poses, strict=True)], 1
+            )
             follow = (step @ self._slopes[which]).clip(-MAX_OFFSET, MAX_OFFSET)
             changes = follow[..., : len(about.nuisance.names)] @ about.nuisance.geometry[which]
         stack = about.stack[which]

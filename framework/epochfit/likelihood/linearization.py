@@ -81,6 +81,12 @@ class Linearization:
         return self.gram[:, 0, 0] - (self.gram[:, 2:, 0] * self.offsets).sum(axis=1)
 
     @cached_property
+    def misfit(self) -> float:
+        """The χ² beyond what noise explains. A model with much is not worth polishing."""
+        count = np.count_nonzero(self.weights)
+        return max(float(self.chi2.sum()) - count - 5 * np.sqrt(2 * count), 0.0)
+
+    @cached_property
     def residual(self) -> Array:
         """The data less the fiducial model at the best offsets."""
         return self.vectors[:, 0] - self._effect(self.offsets)
@@ -123,7 +129,7 @@ class Linearization:
     def nonlinearity(self) -> float:
         """The size, against the noise, of the second-order term on the way to the best offsets."""
         step = self.nuisance.changes((self.next_expansion - self.expansion)[:, None])[:, 0]
-        step[:, 1:3] /= np.linalg.det(self.stack.psfs.transforms)[:, None] ** 0.25
+        step[:, 1:3] /= self.stack.psfs.widths[:, None]
         return float(np.sqrt(np.sum(self.gram[:, 1, 1] * (0.5 * (step**2).sum(axis=1)) ** 2)))
 
     @cached_property
@@ -184,7 +190,7 @@ def settle(
     """Linearise about the best offsets. A bright source's are far outside the linear range."""
     for _ in range(MAX_STEPS):
         result = linearize(stack, nuisance, members, poses, expansion)
-        if result.nonlinearity < TOLERANCE:
+        if result.nonlinearity < TOLERANCE * np.sqrt(1 + 0.1 * result.misfit):
             break
         expansion = result.next_expansion
     return result

@@ -40,7 +40,10 @@ class Nuisance:
     ) -> Self:
         modes = [m for c in calibrations for m in c.modes(stack) if np.any(m.sigma)]
         count, size = len(stack), stack.pixels[0].size
-        sigma, geometry = np.empty((count, len(modes))), np.empty((count, len(modes), GEOMETRY_SIZE))
+        sigma, geometry = (
+            np.empty((count, len(modes))),
+            np.empty((count, len(modes), GEOMETRY_SIZE)),
+        )
         pixels, kernels = {}, {}
         for i, mode in enumerate(modes):
             sigma[:, i] = mode.sigma
@@ -83,7 +86,7 @@ def geometry_derivatives(
 ) -> tuple[Array, Array]:
     """The light's derivatives in the six numbers of the PSFs' geometry, (exposure, 6, pixel),
     and its second derivatives along x and y. The first, in ln gain, is the light itself."""
-    step = SHIFT_STEP * np.linalg.det(stack.psfs.transforms) ** 0.25
+    step = SHIFT_STEP * stack.psfs.widths
     changes = np.zeros((len(stack), 8, GEOMETRY_SIZE))
     changes[:, 1, 1] = changes[:, 2, 2] = step
     changes[:, 3, 3] = changes[:, 4, 4] = changes[:, 5, 5] = DISTORTION_STEP

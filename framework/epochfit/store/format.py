@@ -1,10 +1,10 @@
 """The stored format: its version, its tables and how a model describes itself in them.
 
-    run.json                   the configuration, the bands, the exposures and the models
-    samples/LABEL/PART.parquet one row an outer draw; a source's rows are adjacent
-    fits/LABEL/PART.parquet    one row a source, fitted or not, in the order of the samples
-    stamps/PART.parquet        one row for each exposure of each source
-    catalog.parquet            one row a source, in the order of the input
+run.json                   the configuration, the bands, the exposures and the models
+samples/LABEL/PART.parquet one row an outer draw; a source's rows are adjacent
+fits/LABEL/PART.parquet    one row a source, fitted or not, in the order of the samples
+stamps/PART.parquet        one row for each exposure of each source
+catalog.parquet            one row a source, in the order of the input
 """
 
 import json
@@ -163,9 +163,7 @@ def stamps_schema(id_type: pa.DataType) -> pa.Schema:
             field("flux_ratio_err", single, "", "its error, from the pixels' noise alone"),
             field(
                 "offsets",
-                pa.list_(
-                    pa.struct([("name", pa.string()), ("value", single), ("error", single)])
-                ),
+                pa.list_(pa.struct([("name", pa.string()), ("value", single), ("error", single)])),
                 "",
                 "each calibration's inferred offset, in its own unit; null unless save_offsets",
             ),

@@ -25,7 +25,9 @@ class ParameterPrior(Prior):
     def parameters(self, layout: Layout) -> tuple[Parameter, ...]:
         names = [parameter.name for parameter in layout.parameters]
         for name in self.normal.keys() - names:
-            raise InputError(f"normal.{name}: the model has no such parameter. {suggest(name, names)}")
+            raise InputError(
+                f"normal.{name}: the model has no such parameter. {suggest(name, names)}"
+            )
         changed = dict(self.normal)
         if self.position_sigma is not None:
             position = Normal(mean=0.0, sigma=self.position_sigma)

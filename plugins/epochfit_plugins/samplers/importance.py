@@ -62,7 +62,11 @@ class Importance(Sampler):
             # The last third of the budget goes to the proposal at hand, whatever it is worth.
             last = len(pool.rounds) >= MAX_ADAPTATIONS or pool.size + batch > 2 * budget / 3
             # Once adapting has stopped helping, settle for what it gives.
-            enough = 0.0 if last else min(GOOD_EFFICIENCY, 1.0 if pool.is_young else 0.6 * best_efficiency)
+            enough = (
+                0.0
+                if last
+                else min(GOOD_EFFICIENCY, 1.0 if pool.is_young else 0.6 * best_efficiency)
+            )
             while current.efficiency >= enough and pool.size + current.size < budget:
                 if not (shortfall := self._shortfall(current)):
                     return self._result(current, rng)

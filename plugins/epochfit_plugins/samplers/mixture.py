@@ -31,7 +31,9 @@ class Mixture:
     def at(cls, peaks: Sequence[Peak]) -> Self:
         """One component a peak. Laplace's evidences are rough, so none is left without draws."""
         shares = 0.7 * normalized(np.array([p.log_evidence for p in peaks]))[0] + 0.3 / len(peaks)
-        return cls(shares, np.array([p.point for p in peaks]), np.array([p.covariance for p in peaks]))
+        return cls(
+            shares, np.array([p.point for p in peaks]), np.array([p.covariance for p in peaks])
+        )
 
     def defended(self) -> Self:
         """This mixture, with wider copies and the prior mixed in."""

@@ -1,0 +1,69 @@
+"""Fits one batch: first sketches whatever is some group's neighbour, then samples each group."""
+
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from epochfit.fitting.cutting import Cutout, Cutter
+from epochfit.fitting.group import fit_group, sketch_group
+from epochfit.fitting.job import Job
+from epochfit.fitting.neighbours import Sketch, clear
+from epochfit.fitting.plan import Batch
+from epochfit.fitting.records import Records
+
+# Groups that overlap take turns, each with the latest fits of the others subtracted.
+SWEEPS = 3
+# One turn is enough where no neighbour is nearer than this share of the two reaches.
+ENTANGLED = 0.7
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    """The rows of one output part."""
+
+    samples: dict[str, pa.Table]
+    fits: dict[str, pa.Table]
+    stamps: pa.Table
+    log: list[str]
+    """A traceback for each fault."""
+
+
+def fit_batch(job: Job, batch: Batch) -> BatchResult:
+    """Fit a batch. A source's fault gives it a flagged row, and never stops the others."""
+    cutter = Cutter(job, batch.groups + batch.halo)
+    sketches = _sketch_neighbours(job, batch, cutter)
+    records, log = Records(job), []
+    for cutout in cutter.cut(batch.groups):
+        ids = job.survey.sources.ids.take(cutout.group.rows).to_pylist()
+        try:
+            cleared = clear(job, cutout, sketches) if cutout.stack else None
+            result = fit_group(job, cleared) if cleared and cleared.cutout.stack else None
+            records.add(cleared.cutout if cleared else cutout, result)
+        except Exception:
+            log.append(f"source {', '.join(map(str, ids))}:\n{traceback.format_exc()}")
+            records.add(cutout, None, failed=True)
+            continue
+        for (member, label), trace in result.failures.items() if result else ():
+            log.append(f"source {ids[member]}, model {label}:\n{trace}")
+    return BatchResult(*records.tables(), log)
+
+
+def _sketch_neighbours(job: Job, batch: Batch, cutter: Cutter) -> dict[int, Sketch]:
+    wanted = {row for group in batch.groups for row in group.neighbours.tolist()}
+    groups = [g for g in batch.groups + batch.halo if wanted.intersection(g.rows.tolist())]
+    groups.sort(key=lambda group: -group.footprints[0, 0])
+    sketches: dict[int, Sketch] = {}
+    for _ in range(SWEEPS):
+        for cutout in cutter.cut(groups):
+            _sketch(job, cutout, sketches)
+        groups = [group for group in groups if group.closeness < ENTANGLED]
+    return sketches
+
+
+def _sketch(job: Job, cutout: Cutout, sketches: dict[int, Sketch]) -> None:
+    # A source without a sketch is masked instead, and its own fit will log the fault.
+    with suppress(Exception):
+        if cutout.stack and (cleared := clear(job, cutout, sketches)).cutout.stack:
+            sketches.update(sketch_group(job, cleared))

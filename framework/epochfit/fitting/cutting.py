@@ -1,0 +1,175 @@
+"""Cuts each group's stack from the exposures, reading many groups' pixels at once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.job import Job
+from epochfit.fitting.plan import Group
+from epochfit.fitting.sightings import Sightings
+from epochfit.kernels.pixels import choose_pixels
+from epochfit.likelihood.member import Placement
+from epochfit.limits import MAX_STAMP_RADIUS
+from epochfit.psf import FWHM_PER_SIGMA, PsfStack
+from epochfit.sky import local_axes, to_plane
+from epochfit.stack import Stack
+
+# Pixels that are held at once: about 50 MB.
+BUDGET = 3_000_000
+# A stamp shows a source if it has this share of its core, or of its disc (around a masked core).
+MIN_CORE, MIN_DISC = 0.02, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cutout:
+    """One group's pixels."""
+
+    group: Group
+    placements: tuple[Placement, ...]
+    stack: Stack | None
+    """None if no exposure shows any member."""
+    shares: Array
+    """(exposure, member, [core usable, disc usable, disc off the image])."""
+    dropped: dict[int, str]
+    """Why each other exposure that covers the group is not in the stack."""
+
+    @property
+    def shows(self) -> Array:
+        """(exposure, member): whether the stamp has enough of the member to measure it."""
+        return (self.shares[..., 0] > MIN_CORE) | (self.shares[..., 1] > MIN_DISC)
+
+    def without(self, unwanted: Array, reason: str) -> "Cutout":
+        """This cutout less the `unwanted` (exposure,) stamps."""
+        if self.stack is None or not unwanted.any():
+            return self
+        dropped = self.dropped | dict.fromkeys(self.stack.exposures[unwanted].tolist(), reason)
+        stack = None if unwanted.all() else self.stack[~unwanted]
+        return replace(self, stack=stack, shares=self.shares[~unwanted], dropped=dropped)
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """Where a group lies on the exposures that see it."""
+
+    group: Group
+    placements: tuple[Placement, ...]
+    exposures: Array
+    sources: Array
+    """(exposure,): a member that the exposure sees, as a place among the sightings."""
+    corners: Array
+    shape: tuple[int, int]
+    origin: Array
+    jacobian: Array
+
+
+def place(job: Job, anchor: int, rows: Sequence[int]) -> tuple[Placement, ...]:
+    """Where the sources of `rows` lie in the tangent plane of the source `anchor`."""
+    sources = job.survey.sources
+    positions, centre = sources.positions[list(rows)], sources.positions[anchor]
+    offsets, rotations = np.zeros((len(rows), 2)), np.tile(np.eye(2), (len(rows), 1, 1))
+    if sources.pixel_scale is not None:
+        offsets, positions = (positions - centre) * sources.pixel_scale, positions * np.nan
+    elif list(rows) != [anchor]:
+        others = np.not_equal(rows, anchor)
+        offsets[others] = to_plane(centre, positions[others])
+        rotations[others] = local_axes(centre)[:2] @ local_axes(positions[others])[:, :2].mT
+    return tuple(map(Placement, offsets, rotations, positions, map(job.epoch, rows)))
+
+
+class Cutter:
+    """Cuts the stacks of the groups that it was made for, as often as they are wanted."""
+
+    def __init__(self, job: Job, groups: Sequence[Group]) -> None:
+        rows = np.concatenate([group.rows for group in groups])
+        self._job, self._sightings = job, Sightings(job, rows)
+        self._index = {row: i for i, row in enumerate(rows.tolist())}
+
+    def cut(self, groups: Sequence[Group]) -> Iterator[Cutout]:
+        """Each group's cutout, in order."""
+        requests: list[_Request] = []
+        held = 0
+        for group in groups:
+            requests.append(request := self._request(group))
+            held += len(request.exposures) * request.shape[0] * request.shape[1]
+            if held > BUDGET:
+                yield from self._read(requests)
+                requests, held = [], 0
+        yield from self._read(requests)
+
+    def _request(self, group: Group) -> _Request:
+        sightings, rows = self._sightings, group.rows.tolist()
+        placements = place(self._job, rows[0], rows)
+        members = np.array([self._index[row] for row in rows])
+        exposures = np.flatnonzero(sightings.seen[:, members].any(axis=1))
+        first = sightings.seen[exposures][:, members].argmax(axis=1)
+        offsets = np.array([p.offset for p in placements])
+        rotations = np.array([p.rotation for p in placements])
+        jacobian = rotations[first] @ sightings.jacobians[exposures, members[first]]
+        inverse = np.linalg.inv(jacobian)
+        relative = offsets @ inverse.mT
+        origin = sightings.pixels[exposures, members[first]] - relative[range(len(first)), first]
+        half = group.footprints[:, 1:] * np.linalg.norm(inverse, axis=2)[:, None]
+        low, high = (relative - half).min(axis=1), (relative + half).max(axis=1)
+        size = np.ceil((high - low).max(axis=0, initial=1.0)).astype(int)
+        size = size.clip(max=2 * MAX_STAMP_RADIUS + 1)
+        corners = np.round(origin + (low + high - size + 1) / 2).astype(int)
+        box = corners, (int(size[1]), int(size[0])), origin - corners
+        return _Request(group, placements, exposures, members[first], *box, jacobian)
+
+    def _read(self, requests: Sequence[_Request]) -> Iterator[Cutout]:
+        if not requests:
+            return
+        sightings = self._sightings
+        arrays = [np.empty((2, len(r.exposures), *r.shape)) for r in requests]
+        psfs = [np.empty(len(r.exposures), object) for r in requests]
+        exposures = np.concatenate([r.exposures for r in requests])
+        sources = np.concatenate([r.sources for r in requests])
+        corners = np.concatenate([r.corners for r in requests])
+        owner = np.repeat(np.arange(len(requests)), [len(r.exposures) for r in requests])
+        layer = np.concatenate([np.arange(len(r.exposures)) for r in requests])
+        boxes = np.hstack([corners, np.array([r.shape[::-1] for r in requests])[owner]])
+        for e in np.unique(exposures).tolist():
+            at = np.flatnonzero(exposures == e)
+            cuts = sightings.cut(e, sources[at], boxes[at])
+            fitted = sightings.psfs(e, sources[at], sightings.pixels[e, sources[at]])
+            for i, j, cut, psf in zip(
+                owner[at].tolist(), layer[at].tolist(), cuts, fitted, strict=True
+            ):
+                arrays[i][0, j], arrays[i][1, j], psfs[i][j] = *cut, psf
+        for request, (pixels, weights), own in zip(requests, arrays, psfs, strict=True):
+            yield self._assemble(request, pixels, weights, own)
+
+    def _assemble(self, request: _Request, pixels: Array, weights: Array, psfs: Array) -> Cutout:
+        group, placements, sightings = request.group, request.placements, self._sightings
+        numbers = sightings.numbers[request.exposures]
+        good = np.array([psf is not None for psf in psfs], bool)
+        dropped = dict.fromkeys(numbers[~good].tolist(), "bad_psf")
+        if not good.any():
+            return Cutout(group, placements, None, np.zeros((0, len(placements), 3)), dropped)
+        which = good if dropped else slice(None)
+        stack = Stack(
+            pixels[which],
+            weights[which],
+            np.empty(0),
+            request.origin[which],
+            request.jacobian[which],
+            PsfStack.of(psfs[which].tolist(), self._job.config.fit.psf_orders),
+            numbers[which],
+            sightings.infos[request.exposures[which]],
+            placements[0].position,
+            placements[0].epoch,
+        )
+        reach, radius = group.footprints.T
+        region, shares = choose_pixels(
+            stack.pixels,
+            stack.weights,
+            stack.origin,
+            stack.jacobian,
+            np.array([p.offset for p in placements]),
+            np.ascontiguousarray(radius),
+            np.maximum(stack.seeing[:, None] / FWHM_PER_SIGMA, reach / 8),
+        )
+        cutout = Cutout(group, placements, replace(stack, region=region), shares, dropped)
+        return cutout.without(~cutout.shows.any(axis=1), "masked")

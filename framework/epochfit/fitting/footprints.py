@@ -1,0 +1,113 @@
+"""A first look at each source: how far its light reaches, and so how many pixels it needs.
+
+Neither size depends on a model, so every model of a source is fitted to the same pixels.
+"""
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.job import Job
+from epochfit.fitting.sightings import Sightings
+from epochfit.kernels.moments import sum_rings
+from epochfit.psf import FWHM_PER_SIGMA
+
+# A dozen exposures show a source's extent nearly as well as a thousand.
+MAX_EXPOSURES = 12
+# In units of the seeing: the least reach and radius, and the width of a ring. Four FWHM hold
+# 98% of the light of a Moffat PSF of β = 2.5.
+MIN_REACH, MIN_RADIUS, RING = 2.0, 4.0, 0.5
+# The stamp's radius over the reach leaves a rim that shows the wings and the sky.
+RIM = 1.4
+MIN_PIXELS = 6
+# Light counts where it is this significant in an octant of a ring, and this share of the noise.
+SIGNIFICANCE, ISOPHOTE = 2.0, 0.25
+
+
+def measure_footprints(job: Job, rows: Array) -> Array:
+    """(source, [reach, radius]) in arcsec; 0 for a source that is on no exposure."""
+    sightings = Sightings(job, rows)
+    chosen = np.zeros(sightings.seen.shape, bool)
+    for source, seen in enumerate(sightings.seen.T):
+        found = np.flatnonzero(seen)
+        count = min(len(found), MAX_EXPOSURES)
+        chosen[found[np.linspace(0, len(found) - 1, count).astype(int)], source] = True
+    seeing, scale = _seeing(sightings, chosen)
+    present = np.flatnonzero(chosen.any(axis=0))
+    largest = job.config.fit.max_stamp_radius * scale
+    reach, radius, growing = np.zeros(len(rows)), np.minimum(MIN_RADIUS * seeing, largest), present
+    while len(growing):
+        reach[growing] = _reach(sightings, chosen, growing, RING * seeing, radius)
+        growing = growing[(reach[growing] > 0.85 * radius[growing]) & (radius < largest)[growing]]
+        radius[growing] = np.minimum(2 * radius, largest)[growing]
+    reach = np.maximum(reach, MIN_REACH * seeing)
+    radius = np.maximum(np.maximum(RIM * reach, MIN_RADIUS * seeing), MIN_PIXELS * scale)
+    for source in present:
+        days = np.abs(job.times - job.epoch(rows[source])).max(initial=0.0)
+        models = (job.config.recipes[label].model for label in job.labels(rows[source]))
+        radius[source] += max(model.wander(float(days)) for model in models)
+    if job.config.fit.stamp_radius is not None:
+        radius[present] = job.config.fit.stamp_radius
+    return np.column_stack([reach, np.minimum(radius, largest)])
+
+
+def _seeing(sightings: Sightings, chosen: Array) -> tuple[Array, Array]:
+    """Each source's median FWHM and finest pixel, in arcsec."""
+    scales = np.sqrt(np.abs(np.linalg.det(np.nan_to_num(sightings.jacobians))))
+    widths = np.full(chosen.shape, np.nan)
+    for e in np.flatnonzero(chosen.any(axis=1)):
+        sources = np.flatnonzero(chosen[e])
+        psfs = sightings.psfs(e, sources, sightings.pixels[e, sources])
+        for source, psf in zip(sources, psfs, strict=True):
+            if psf is not None:
+                widths[e, source] = FWHM_PER_SIGMA * np.sqrt(psf.transform.diagonal().prod())
+    seeing = np.ma.median(np.ma.masked_invalid(widths * scales), axis=0) if len(widths) else 0.0
+    scale = np.where(chosen, scales, np.inf).min(axis=0, initial=np.inf)
+    scale[np.isinf(scale)] = 0.0
+    # With no usable PSF nothing will be fitted, and any size serves to find that out.
+    return np.ma.filled(seeing, 0.0) + np.ma.getmaskarray(seeing) * scale, scale
+
+
+def _reach(
+    sightings: Sightings, chosen: Array, sources: Array, width: Array, radius: Array
+) -> Array:
+    """How far out each source's light stands above the noise on two opposite sides.
+
+    Asking for both sides, and for a profile that falls, keeps a neighbour from counting.
+    """
+    rings = np.maximum(np.round(radius[sources] / width[sources]), 1).astype(int)
+    sums, depth = [np.zeros((3, count, 8)) for count in rings], chosen[:, sources].sum(axis=0)
+    for e in np.flatnonzero(chosen[:, sources].any(axis=1)):
+        picked = np.flatnonzero(chosen[e, sources])
+        here = sources[picked]
+        centres, jacobians = sightings.pixels[e, here], sightings.jacobians[e, here]
+        half = np.ceil(radius[here, None] * np.linalg.norm(np.linalg.inv(jacobians), axis=2))
+        boxes = np.hstack([np.round(centres) - half, 2 * half + 1]).astype(int)
+        cuts, origins = sightings.cut(e, here, boxes), centres - boxes[:, :2]
+        for i, cut, origin, jacobian in zip(picked, cuts, origins, jacobians, strict=True):
+            pixels, weights = (np.ascontiguousarray(array, np.float32) for array in cut)
+            sum_rings(pixels, weights, origin, jacobian, width[sources[i]], sums[i])
+    return width[sources] * [_last_ring(s, n) for s, n in zip(sums, depth, strict=True)]
+
+
+def _last_ring(sums: Array, exposures: int) -> int:
+    signal, weight, count = sums
+    seen = weight > 0
+    weight = np.where(seen, weight, 1.0)
+    # A masked or missing octant takes its opposite's word; a wholly masked ring is passed over.
+    level = np.where(seen, signal / weight, np.inf)
+    bar = np.maximum(SIGNIFICANCE, ISOPHOTE * np.sqrt(count / exposures)) / np.sqrt(weight)
+    excess = np.where(seen, level - bar, np.inf)
+    symmetric = np.minimum(excess[:, :4], excess[:, 4:])
+    profile = np.minimum(level[:, :4], level[:, 4:])
+    last, lowest = 0, np.inf
+    for ring, (above, height) in enumerate(zip(symmetric, profile, strict=True)):
+        known = np.isfinite(above)
+        if not known.any():
+            continue
+        top = height[known].max()
+        # The first rings are small, and noisier than the faint light of a large galaxy.
+        if above[known].max() > 0 and (top < 1.5 * lowest or ring < 4):
+            last, lowest = ring + 1, min(lowest, top) if ring >= 4 else top
+        elif ring > max(last, 3):
+            break
+    return last

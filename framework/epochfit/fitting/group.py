@@ -1,0 +1,183 @@
+"""Fits one group: settles its pixels, weighs its hypotheses, and samples those that matter."""
+
+import hashlib
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from epochfit.fitting.best_fit import BestFit, find_best_fit
+from epochfit.fitting.job import Job
+from epochfit.fitting.neighbours import Cleared, Sketch, masked
+from epochfit.fitting.residuals import Residuals
+from epochfit.fitting.sampling import Outcome, sample
+from epochfit.fitting.scene import Scene
+from epochfit.interfaces.sampler import Peak
+from epochfit.interfaces.wrappers import Hypothesis
+
+# Setting one stamp aside can uncover another.
+MAX_INSPECTIONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class GroupResult:
+    """What is known of a group's members."""
+
+    scene: Scene
+    accounts: list[dict[Hypothesis, float]] = field(default_factory=list)
+    """For each member, the hypotheses about the others that count, with their log priors."""
+    outcomes: dict[Hypothesis, Outcome] = field(default_factory=dict)
+    residuals: dict[Hypothesis, Residuals] = field(default_factory=dict)
+    failures: dict[tuple[int, str], str] = field(default_factory=dict)
+    """The traceback of each (member, label) that raised an exception."""
+
+
+def with_label(hypothesis: Hypothesis, member: int, label: str | None) -> Hypothesis:
+    return (*hypothesis[:member], label, *hypothesis[member + 1 :])
+
+
+class _Search:
+    """The best fits of a scene's hypotheses, each found once, from the starts that others left."""
+
+    def __init__(self, scene: Scene, starts: dict[tuple[int, str], Peak] | None = None) -> None:
+        self.scene, self.starts = scene, starts or {}
+        self.fit = cache(self._fit)
+        self.residuals = cache(lambda hypothesis: Residuals(self.fit(hypothesis)))
+
+    def _fit(self, hypothesis: Hypothesis) -> BestFit:
+        # A lone member starts afresh, so that it finds its rival peaks.
+        fit = find_best_fit(self.scene, hypothesis, self.starts if len(hypothesis) > 1 else {})
+        self.starts = fit.starts() | self.starts
+        return fit
+
+    def score(self, hypothesis: Hypothesis) -> float:
+        """Laplace's estimate of the log evidence."""
+        if not any(hypothesis):
+            return self.scene.empty.log_likelihood
+        return self.fit(hypothesis).peaks[0].log_evidence
+
+    def lead(self, labels: Sequence[Sequence[str]]) -> Hypothesis:
+        """A hypothesis that fits well: a lone source's best, or each member's most flexible."""
+        if len(labels) == 1:
+            return max(((label,) for label in labels[0]), key=self.score)
+        recipes = self.scene.job.config.recipes
+
+        def flexibility(label: str) -> tuple[int, bool]:
+            return len(recipes[label].model.parameters), recipes[label].sharing.per_exposure
+
+        return tuple(max(own, key=flexibility, default=None) for own in labels)
+
+
+def sketch_group(job: Job, cleared: Cleared) -> dict[int, Sketch]:
+    """Each member's best fit, by row."""
+    scene = Scene(job, cleared)
+    search, labels = _Search(scene), _labels(scene)
+    if not any(labels):
+        return {}
+    fit, sketches = search.fit(search.lead(labels)), {}
+    rows = [row for row, own in zip(scene.cutout.group.rows.tolist(), labels, strict=True) if own]
+    poses = fit.unknowns.poses(fit.peaks[0].point, fit.coefficients)
+    for row, member, pose in zip(rows, fit.unknowns.members, poses, strict=True):
+        keys = scene.stack.exposures if member.per_exposure else scene.stack.bands
+        coefficients = dict(zip(keys.tolist(), pose.coefficients, strict=True))
+        sketches[row] = Sketch(member.model, pose.values, coefficients)
+    return sketches
+
+
+def fit_group(job: Job, cleared: Cleared) -> GroupResult:
+    """Sample the group. An exception costs only the models that raise it when fitted alone."""
+    scene = Scene(job, cleared)
+    labels = _labels(scene)
+    try:
+        return _fit(scene, labels)
+    except Exception:
+        failures = _failures(scene, labels)
+        if not failures:
+            raise
+    kept = [[label for label in own if (i, label) not in failures] for i, own in enumerate(labels)]
+    cutout = cleared.cutout
+    for i, placement in enumerate(cutout.placements):
+        if labels[i] and not kept[i] and any(kept):
+            cutout = masked(cutout, placement, cutout.group.footprints[i, 0])
+    return replace(_fit(Scene(job, replace(cleared, cutout=cutout)), kept), failures=failures)
+
+
+def _labels(scene: Scene) -> list[list[str]]:
+    """The models to fit to each member; none if no stamp shows it."""
+    rows, shown = scene.cutout.group.rows.tolist(), scene.cutout.shows.any(axis=0)
+    return [scene.job.labels(row) if seen else [] for row, seen in zip(rows, shown, strict=True)]
+
+
+def _failures(scene: Scene, labels: Sequence[Sequence[str]]) -> dict[tuple[int, str], str]:
+    failures = {}
+    for member, own in enumerate(labels):
+        for label in own:
+            try:
+                alone = with_label((None,) * len(labels), member, label)
+                _sample(scene, find_best_fit(scene, alone, {}))
+            except Exception:
+                failures[member, label] = traceback.format_exc()
+    return failures
+
+
+def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
+    if not any(labels):
+        return GroupResult(scene)
+    search = _settled(scene, labels)
+    scene, blend = search.scene, scene.job.config.blend
+    labels = [own if shown else [] for own, shown in zip(labels, _labels(scene), strict=True)]
+    if not any(labels):
+        return GroupResult(scene)
+    options: list[list[str | None]] = [[*own, None] for own in labels]
+    accounts = [{search.lead(labels): 0.0}]
+    if blend and len(labels) > 1:
+        accounts = blend.hypotheses(options, search.lead(labels), search.score)
+    needed = dict.fromkeys(
+        with_label(account, member, label)
+        for member, own in enumerate(accounts)
+        for account in own
+        for label in options[member]
+        if labels[member]
+    )
+    outcomes = {h: _sample(scene, search.fit(h)) for h in needed if any(h)}
+    return GroupResult(scene, accounts, outcomes, {h: search.residuals(h) for h in outcomes})
+
+
+def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
+    """Fix the weights and the stamps, once for all models, from one fit that is good."""
+    job, search = scene.job, _Search(scene)
+    if any(np.isfinite(info.gain) for info in scene.stack.infos):
+        cleared = _with_photon_noise(scene, search.fit(search.lead(labels)))
+        search = _Search(Scene(job, cleared), search.starts)
+    for _ in range(MAX_INSPECTIONS if job.config.fit.reject_artefacts else 0):
+        scene = search.scene
+        shown = [own if seen else [] for own, seen in zip(labels, _labels(scene), strict=True)]
+        if not any(shown):
+            break
+        spoilt = search.residuals(search.lead(shown)).spoilt(scene.band)
+        if not spoilt.any():
+            break
+        search = _Search(Scene(job, scene.cleared.without(spoilt, "spoilt")))
+    return search
+
+
+def _with_photon_noise(scene: Scene, fit: BestFit) -> Cleared:
+    """Add the model's photon noise. The data's own would favour low pixels, and bias fluxes."""
+    stack, cleared = scene.stack, scene.cleared
+    light = fit.about.light.reshape(stack.pixels.shape) + cleared.light
+    electron = np.array([info.flux_scale / info.gain for info in stack.infos])
+    weights = stack.weights / (1 + stack.weights * light.clip(0) * electron[:, None, None])
+    return replace(cleared, cutout=replace(cleared.cutout, stack=replace(stack, weights=weights)))
+
+
+def _sample(scene: Scene, fit: BestFit) -> Outcome:
+    job = scene.job
+    recipes = [job.config.recipes[label] for label in fit.hypothesis if label is not None]
+    # The members' samplers may differ; that of the hardest member serves them all.
+    hardest = max(recipes, key=lambda r: (not r.sampler.best_fit_only, len(r.model.parameters)))
+    ids = [job.survey.sources.ids[row].as_py() for row in scene.cutout.group.rows.tolist()]
+    digest = hashlib.sha256(repr(([str(i) for i in ids], fit.hypothesis)).encode()).digest()
+    rng = np.random.default_rng([job.config.seed, int.from_bytes(digest[:16])])
+    return sample(scene, fit, hardest.sampler, rng)

@@ -1,0 +1,104 @@
+"""Takes the light of a group's neighbours off its pixels, and allows for doing that wrongly."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.cutting import Cutout, place
+from epochfit.fitting.job import Job
+from epochfit.interfaces.model import Model
+from epochfit.likelihood.member import Member, Placement, Pose
+from epochfit.likelihood.nuisance import geometry_derivatives
+from epochfit.stack import Stack
+
+# On each exposure a neighbour's flux, position and shape may be off by this many times what
+# that exposure could measure; and by at least these amounts (ln flux; pixels; ln size and g),
+# which cover its calibration errors, a variable's changes and an imperfect model.
+LOOSENESS = 5.0
+FLOORS = np.array([0.5, 0.3, 0.3, 0.05, 0.05, 0.05])
+# A column with less weight than this on every exposure is left out.
+NEGLIGIBLE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """A source's best fit, to be drawn on other groups' pixels."""
+
+    model: Model
+    values: Array
+    coefficients: Mapping[str | int, Array]
+    """By band or, for a variable, by exposure."""
+
+    def pose(self, stack: Stack) -> Pose:
+        known, zero = self.coefficients, np.zeros(len(self.model.flux))
+        keys = zip(stack.exposures.tolist(), stack.bands.tolist(), strict=True)
+        return Pose(self.values, np.array([known.get(e, known.get(b, zero)) for e, b in keys]))
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    """A cutout without its neighbours."""
+
+    cutout: Cutout
+    light: Array
+    """(exposure, ny, nx): what was subtracted."""
+    columns: Array | None
+    """(exposure, column, pixel): how that may be wrong, at one deviation."""
+
+    def without(self, unwanted: Array, reason: str) -> "Cleared":
+        """This less the `unwanted` (exposure,) stamps."""
+        columns = None if self.columns is None else self.columns[~unwanted]
+        return Cleared(self.cutout.without(unwanted, reason), self.light[~unwanted], columns)
+
+
+def clear(job: Job, cutout: Cutout, sketches: Mapping[int, Sketch]) -> Cleared:
+    """Subtract the neighbours that have a sketch, and mask the others."""
+    group, stack = cutout.group, cutout.stack
+    assert stack is not None
+    rows = group.neighbours.tolist()
+    if not rows:
+        return Cleared(cutout, np.zeros((len(stack), 1, 1)), None)
+    light, columns = np.zeros(stack.pixels.shape), []
+    placements = place(job, int(group.rows[0]), rows)
+    for row, placement, reach in zip(rows, placements, group.neighbour_reach, strict=True):
+        if row in sketches:
+            member, pose = Member(sketches[row].model, placement), sketches[row].pose(stack)
+            first = geometry_derivatives(stack, [member], [pose])[0]
+            light += (first[:, 0] + member.remainder(stack, pose)).reshape(light.shape)
+            columns.append(_uncertainty(stack, first, pose.coefficients @ member.model.flux, reach))
+        else:
+            cutout = masked(cutout, placement, reach)
+    assert cutout.stack is not None
+    cutout = replace(cutout, stack=replace(cutout.stack, pixels=stack.pixels - light))
+    cleared = Cleared(cutout, light, np.concatenate(columns, axis=1) if columns else None)
+    return cleared.without(~cutout.stack.weights.any(axis=(1, 2)), "masked")  # type: ignore[union-attr]
+
+
+def masked(cutout: Cutout, intruder: Placement, reach: float) -> Cutout:
+    """Mask the pixels within `reach` of an intruder that are nearer to it than to any member."""
+    stack = cutout.stack
+    assert stack is not None
+    offsets = stack.offsets()
+
+    def distance(placement: Placement) -> Array:
+        return np.hypot(*(offsets - placement.offset[:, None, None]).swapaxes(0, 1))
+
+    nearest = np.min([distance(p) for p in cutout.placements if p is not intruder], axis=0)
+    hidden = distance(intruder) < np.minimum(nearest, reach)
+    return replace(cutout, stack=replace(stack, weights=stack.weights * ~hidden))
+
+
+def _uncertainty(stack: Stack, derivatives: Array, flux: Array, reach: float) -> Array:
+    psf = stack.psfs.widths
+    size = np.maximum(psf, reach / 5 / np.abs(np.linalg.det(stack.jacobian)) ** 0.5)
+    error = stack.noise * np.sqrt(4 * np.pi) * size / np.maximum(np.abs(flux), 1e-30)
+    # The PSF's distortion stands for the neighbour's own, scaled to its larger image.
+    scale = np.column_stack([np.ones_like(size), size, size, *[(size / psf) ** 2] * 3])
+    sigma = np.hypot(
+        LOOSENESS * np.minimum(error, 1e6)[:, None] * scale, FLOORS * scale.clip(max=4)
+    )
+    columns = derivatives * sigma[..., None].astype(np.float32)
+    weights = stack.weights.reshape(len(stack), -1)
+    return columns[:, np.einsum("ecp,ecp,ep->ec", columns, columns, weights).max(0) > NEGLIGIBLE]

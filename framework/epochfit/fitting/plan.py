@@ -1,0 +1,132 @@
+"""Groups the sources, finds their neighbours, and deals the groups into compact batches.
+
+The plan depends on the input alone, so no result depends on how many workers there are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from epochfit.arrays import Array
+from epochfit.fitting.footprints import measure_footprints
+from epochfit.fitting.job import Job
+from epochfit.sky import ARCSEC, local_axes
+
+__all__ = ["Batch", "Group", "measure_footprints", "plan_batches", "survey_batches"]
+
+# Large batches share each exposure's set-up; small ones keep the workers of a small job busy.
+MIN_BATCH, MAX_BATCH, SURVEY_BATCH = 8, 64, 256
+PAIR_CHUNK = 50_000
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Group:
+    """Sources that are fitted together. The first sets the tangent plane."""
+
+    rows: Array
+    footprints: Array
+    """(member, [reach, radius]), in arcsec."""
+    split: bool
+    neighbours: Array
+    """The rows of other sources whose light falls on the group's pixels."""
+    neighbour_reach: Array
+    closeness: float
+    """The least distance to a neighbour, over the sum of the two reaches."""
+
+    @property
+    def number(self) -> int:
+        return int(self.rows.min())
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Batch:
+    """The work of one output part."""
+
+    groups: tuple[Group, ...]
+    halo: tuple[Group, ...]
+    """Other batches' groups that hold neighbours, and are fitted only to be subtracted."""
+
+    @property
+    def rows(self) -> Array:
+        return np.concatenate([group.rows for group in self.groups])
+
+
+def survey_batches(job: Job) -> list[Array]:
+    """The sources' rows, in compact sets for `measure_footprints`."""
+    points = _points(job)
+    return list(_split(points, np.arange(len(points)), np.ones(len(points)), SURVEY_BATCH))
+
+
+def plan_batches(job: Job, footprints: Array) -> list[Batch]:
+    """The batches, from every source's footprint."""
+    points, (reach, radius) = _points(job), footprints.T
+    pairs, distance = _overlaps(points, reach, radius)
+    closeness = distance / reach[pairs].sum(axis=1)
+    number, split = np.arange(len(points)), np.zeros(len(points), bool)
+    if job.config.blend:
+        given = job.survey.sources.groups or [None] * len(points)
+        number, split = job.config.blend.groups(pairs, closeness, given)
+    number = np.unique(number, return_inverse=True)[1]
+    # The widest member leads, then the order is by place: never by the order of the input.
+    order = np.lexsort((*points.T, -reach, number))
+    members = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
+
+    seer, seen = np.concatenate([pairs, pairs[:, ::-1]]).T
+    touches = (np.tile(distance, 2) < radius[seer] + reach[seen]) & (number[seer] != number[seen])
+    links = np.unique(np.column_stack([number[seer], seen])[touches], axis=0)
+    neighbours = np.split(links[:, 1], np.searchsorted(links[:, 0], np.arange(1, len(members))))
+    closest = np.full(len(members), np.inf)
+    np.minimum.at(closest, number[seer[touches]], np.tile(closeness, 2)[touches])
+    groups = [
+        Group(rows, footprints[rows], bool(split[rows].any()), others, reach[others], close)
+        for rows, others, close in zip(members, neighbours, closest.tolist(), strict=True)
+    ]
+
+    size = int(np.clip(len(points) / 16, MIN_BATCH, MAX_BATCH))
+    leaders, batches = points[[rows[0] for rows in members]], []
+    for chosen in _split(leaders, np.arange(len(groups)), np.bincount(number), size):
+        halo = np.setdiff1d(number[np.concatenate([neighbours[i] for i in chosen])], chosen)
+        batches.append(Batch(tuple(groups[i] for i in chosen), tuple(groups[i] for i in halo)))
+    return batches
+
+
+def _points(job: Job) -> Array:
+    """Cartesian positions, between which small distances are in arcsec."""
+    sources = job.survey.sources
+    if sources.pixel_scale is not None:
+        return sources.positions * sources.pixel_scale
+    return local_axes(sources.positions)[:, 2] / ARCSEC
+
+
+def _split(points: Array, which: Array, counts: Array, size: int) -> Iterator[Array]:
+    """Halve `which` across its widest extent until each part's `counts` sum to at most `size`."""
+    if len(which) == 1 or counts[which].sum() <= size:
+        yield which
+        return
+    own = points[which]
+    ordered = which[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
+    for half in np.array_split(ordered, 2):
+        yield from _split(points, half, counts, size)
+
+
+def _overlaps(points: Array, reach: Array, radius: Array) -> tuple[Array, Array]:
+    """The pairs (pair, 2) in which one's light falls on the other's pixels, and their distances."""
+    present = np.flatnonzero(radius > 0)
+    tree, extent, found = (
+        KDTree(points[present]),
+        np.maximum(reach, radius),
+        [np.zeros((0, 2), int)],
+    )
+    for start in range(0, len(present), PAIR_CHUNK):
+        rows = present[start : start + PAIR_CHUNK]
+        # The larger of each pair finds it, so one giant does not widen every search.
+        near = tree.query_ball_point(points[rows], 2 * extent[rows])
+        a, b = np.repeat(rows, list(map(len, near))), present[np.concatenate(near)]
+        larger = (extent[a] > extent[b]) | ((extent[a] == extent[b]) & (a < b))
+        found.append(np.column_stack([a, b])[larger])
+    pairs = np.concatenate(found)
+    distance = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    touching = distance < (radius[pairs] + reach[pairs[:, ::-1]]).max(axis=1, initial=0.0)
+    return pairs[touching], distance[touching]

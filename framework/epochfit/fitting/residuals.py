@@ -1,0 +1,111 @@
+"""Judges a best fit by the shape of its residuals, with each exposure's amplitudes left free."""
+
+from functools import cached_property
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.best_fit import BestFit
+from epochfit.flags import Flag
+from epochfit.kernels.normal import marginal_moments
+from epochfit.kernels.pixels import block_sums, core_sums, scaled_residuals
+from epochfit.kernels.products import normal_products
+
+# No model or PSF is better than about a tenth of the light in a pixel.
+TOLERANCE = 0.1
+# Noise passes these about once in 1e7 stamps: a single pixel's residual, and the excess χ² of
+# blocks of pixels, both in deviations.
+SHARP, BROAD = 6.5, 8.0
+# An artefact is this many times stronger than the residuals of the other exposures. Something
+# that they all show, such as an unlisted neighbour, is part of the sky.
+CONTRAST = 2.0
+# Flags need this significance; a poor fit also needs this χ² a pixel, where the light is above
+# this share of its peak.
+SIGNIFICANCE, POOR, CORE = 6.0, 2.0, 0.1
+
+
+class Residuals:
+    """The residuals of a fit's fiducial model. Its present members are numbered from 0."""
+
+    def __init__(self, fit: BestFit) -> None:
+        about, members = fit.about, fit.unknowns.members
+        self._fit, self._about = fit, about
+        lights = about.light[:, None]
+        if len(members) > 1:
+            still = np.zeros((1, 1, 6))
+            each = (m.light(about.stack, p, still) for m, p in zip(members, fit.poses, strict=True))
+            lights = np.concatenate(list(each), axis=1)
+        self._lights = np.ascontiguousarray(lights)
+        gram, products = normal_products(self._lights[:, None], about.weights, about.vectors)
+        gram, overlap = gram[0], products[0, :, :, 2:]
+        self._response = overlap @ about.covariance
+        self._plain_gram = gram
+        self._precision = gram - self._response @ overlap.mT
+        self._information = products[0, :, :, 0] - (overlap @ about.offsets[..., None])[..., 0]
+
+    def spoilt(self, band: Array) -> Array:
+        """(exposure,): the stamps with an artefact that the others lack; at most a third."""
+        stack, scaled = self._about.stack, self._scaled
+        peak = np.abs(scaled).max(axis=1)
+        chi2, count = block_sums(scaled.reshape(stack.pixels.shape), stack.weights).T
+        suspects = np.flatnonzero((peak > SHARP) | (chi2 - count > BROAD * np.sqrt(2 * count)))
+        excess = np.sqrt((chi2 - count).clip(0) + np.sqrt(2 * count))
+        strength = np.zeros(len(stack))
+        for e in suspects if len(stack) > 1 else ():
+            # A noise map that is too low throughout is no artefact.
+            noise = max(1.0, 1.4826 * np.median(np.abs(scaled[e][self._about.weights[e] > 0])))
+            peers = (band == band[e]) & (np.arange(len(stack)) != e)
+            contrast = CONTRAST
+            if not peers.any():
+                peers, contrast = np.arange(len(stack)) != e, 3 * CONTRAST
+            tests = (
+                (peak[e] / noise / SHARP, peak * stack.psfs.widths**2),
+                ((chi2[e] / noise**2 - count[e]) / np.sqrt(2 * count[e]) / BROAD, excess),
+            )
+            for significance, size in tests:
+                flux = size * stack.noise
+                if significance > 1 and flux[e] > contrast * np.median(flux[peers]):
+                    strength[e] = max(strength[e], significance)
+        strength[np.argsort(-strength)[max(1, len(stack) // 3) :]] = 0
+        return strength > 0
+
+    def flags(self, index: int, band: Array) -> set[Flag]:
+        """What the residuals say of one member."""
+        about, flags = self._about, set()
+        light = np.ascontiguousarray(self._lights[:, index])
+        chi2, count = core_sums(self._scaled, light, about.weights, CORE)
+        if chi2 > max(POOR * count, count + SIGNIFICANCE * np.sqrt(2 * count)):
+            flags.add(Flag.POOR_FIT)
+        signal = self._information[:, index]
+        weight = self._precision[:, index, index].clip(1e-200)
+        pulls = np.bincount(band, signal) / np.sqrt(np.bincount(band, weight))
+        if pulls.max() > SIGNIFICANCE + np.sqrt(0.02 * about.misfit):
+            flags.add(Flag.PRIOR_EDGE)
+        freedom = len(signal) - len(pulls)
+        scatter = (signal**2 / weight).sum() - np.square(pulls).sum()
+        if freedom and scatter > freedom + SIGNIFICANCE * (np.sqrt(2 * freedom) + 2):
+            flags.add(Flag.FLUX_VARIES)
+        return flags
+
+    def flux_ratios(self) -> tuple[Array, Array]:
+        """(exposure, member): the flux over the model's, the zero point as stated; its error."""
+        about = self._about
+        change, covariance = self._solve(self._plain_gram)
+        step = about.nuisance.changes((about.offsets - about.expansion)[:, None])[:, :, 0]
+        gain = np.exp(about.stack.psfs.geometry[:, :1])
+        return gain * (1 + step + change), gain * np.sqrt(np.einsum("eii->ei", covariance))
+
+    @cached_property
+    def _scaled(self) -> Array:
+        """(exposure, pixel): the residuals over their errors, the amplitudes fitted again."""
+        about = self._about
+        change = self._solve(self._precision)[0][:, None]
+        offsets = (change @ self._response).astype(np.float32)
+        added = (change.astype(np.float32) @ self._lights)[:, 0]
+        residual = about.residual - added + (offsets @ about.columns)[:, 0]
+        return scaled_residuals(residual, about.light + added, about.weights, TOLERANCE)
+
+    def _solve(self, precision: Array) -> tuple[Array, Array]:
+        # An amplitude that an exposure cannot see stays where it is.
+        count = precision.shape[1]
+        return marginal_moments(precision + 1e-12 * np.eye(count), self._information, count)

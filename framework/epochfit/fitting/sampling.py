@@ -1,0 +1,76 @@
+"""Samples one hypothesis: on the coadd where the exposures confirm it, else on the exposures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.best_fit import BestFit, objective_of
+from epochfit.fitting.scene import Scene
+from epochfit.inference.peaks import climb
+from epochfit.inference.posterior import Posterior
+from epochfit.inference.weights import resample
+from epochfit.interfaces.sampler import Sampled, Sampler
+from epochfit.likelihood.linearization import settle
+from epochfit.likelihood.member import Pose
+
+# The rms difference in ln L over the posterior, for five parameters, up to which the coadd's
+# weights are kept. It bounds the shift of any mean, in deviations, to about as much.
+AGREEMENT = 0.12
+# The check takes three draws at random, and the brightest and most distant of this many.
+CANDIDATES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A sampled hypothesis."""
+
+    fit: BestFit
+    sampled: Sampled
+    likelihood: str
+
+
+def sample(scene: Scene, fit: BestFit, sampler: Sampler, rng: np.random.Generator) -> Outcome:
+    """Draw from the posterior of `fit`."""
+    settings, posterior, peaks, guide = scene.job.config.fit, fit.posterior, fit.peaks, None
+    members = fit.unknowns.members
+
+    def exact(poses: Sequence[Pose]) -> float:
+        about = settle(scene.stack, scene.nuisance, members, poses, fit.about.next_expansion)
+        return about.log_likelihood
+
+    if posterior.likelihood.name == "coadd" and settings.likelihood == "auto":
+        guide = sampler.sample(posterior, peaks, rng)
+        exposures = Posterior(fit.unknowns, scene.likelihood(members, fit.poses, fit.about, False))
+        differences = _differences(posterior, exposures, guide, rng)
+        scatter = float(differences.std(ddof=1))
+        allowed = AGREEMENT * max(1.0, np.sqrt(fit.unknowns.dimension / 5))
+        if scatter < allowed and not settings.exact_calibration:
+            log_evidence = guide.log_evidence + float(differences[:3].mean())
+            error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(3)))
+            return Outcome(
+                fit, replace(guide, log_evidence=log_evidence, log_evidence_err=error), "coadd"
+            )
+        posterior = exposures
+        peaks = [climb(objective_of(posterior), peak.point, peak.covariance) for peak in peaks]
+        guide = guide if scatter < 1 else None
+    if settings.exact_calibration:
+        posterior = replace(posterior, exact=exact)
+    return Outcome(fit, sampler.sample(posterior, peaks, rng, guide), posterior.likelihood.name)
+
+
+def _differences(
+    coadd: Posterior, exposures: Posterior, sampled: Sampled, rng: np.random.Generator
+) -> Array:
+    """ln L on the exposures less that on the coadd, at a few draws; the first three are random."""
+    draws = sampled.draws[rng.permutation(resample(sampled.weights, CANDIDATES, rng))]
+    spread = draws.points - draws.points.mean(axis=0)
+    distance = np.square(spread / (spread.std(axis=0) + 1e-30)).sum(axis=1)
+    # The brightest draws are the largest, which the coadd's period folds back on themselves.
+    flux = np.concatenate([np.tile(s.layout.flux, s.layout.shape[0]) for s in coadd.unknowns.slots])
+    chosen = draws[
+        np.array([0, 1, 2, distance.argmax(), (draws.coefficients[:, 0] @ flux).argmax()])
+    ]
+    at = chosen.points, chosen.coefficients[:, :1]
+    return (exposures.log_likelihood(*at) - coadd.log_likelihood(*at))[:, 0]

@@ -1,0 +1,86 @@
+"""A scene: one group's pixels and calibrations, which all of its hypotheses share."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from epochfit.arrays import Array
+from epochfit.fitting.job import Job, layout_of
+from epochfit.fitting.neighbours import Cleared
+from epochfit.inference.unknowns import Unknowns
+from epochfit.interfaces.wrappers import Hypothesis
+from epochfit.likelihood.coadd import Coadd, CoaddLikelihood, SkyGrid
+from epochfit.likelihood.exposures import ExposureLikelihood
+from epochfit.likelihood.linearization import Linearization, linearize
+from epochfit.likelihood.member import Member, Pose
+from epochfit.likelihood.nuisance import Nuisance
+from epochfit.likelihood.quadratic import Likelihood
+
+
+class Scene:
+    """Builds the unknowns and the likelihoods of any hypothesis about a group."""
+
+    def __init__(self, job: Job, cleared: Cleared) -> None:
+        assert cleared.cutout.stack is not None
+        self.job, self.cleared = job, cleared
+        self.cutout, self.stack = cleared.cutout, cleared.cutout.stack
+        self.nuisance = Nuisance.of(job.config.calibrations, self.stack, cleared.columns)
+        names = self.stack.bands.tolist()
+        self.bands = [band for band in job.bands if band in names]
+        self.band = np.array([self.bands.index(name) for name in names])
+        """(exposure,): indexes `bands`."""
+
+    def bands_of(self, member: int) -> list[str]:
+        """The bands in which some stamp shows a member."""
+        return [self.bands[i] for i in np.unique(self.band[self.cutout.shows[:, member]])]
+
+    def unknowns(self, hypothesis: Hypothesis) -> Unknowns:
+        """The unknowns of the members that are present, in order."""
+        members, priors, layouts = [], [], []
+        for i, label in enumerate(hypothesis):
+            if label is not None:
+                recipe = self.job.config.recipes[label]
+                varies = recipe.sharing.per_exposure
+                bands = self.stack.bands.tolist() if varies else self.bands_of(i)
+                members.append(Member(recipe.model, self.cutout.placements[i], varies))
+                priors.append(recipe.prior)
+                layouts.append(layout_of(recipe, bands, self.stack.mjd))
+        return Unknowns(members, priors, layouts, self.bands, self.band)
+
+    @cached_property
+    def empty(self) -> Linearization:
+        """The likelihood about an empty sky."""
+        return linearize(self.stack, self.nuisance)
+
+    def likelihood(
+        self, members: Sequence[Member], poses: Sequence[Pose], about: Linearization, coadd: bool
+    ) -> Likelihood:
+        """The likelihood `about` the `poses`, on the `coadd` if that is asked for and possible."""
+        wanted = self.job.config.fit.likelihood
+        coadd = wanted == "coadd" or (coadd and wanted == "auto")
+        if not (coadd and all(member.can_coadd for member in members)):
+            return ExposureLikelihood(about, members, poses, self.band)
+        summed = self._coadd(about, members, poses) if poses else self._empty_coadd
+        return CoaddLikelihood(summed, members)
+
+    @cached_property
+    def _empty_coadd(self) -> Coadd:
+        return self._coadd(self.empty, (), ())
+
+    def _coadd(
+        self, about: Linearization, members: Sequence[Member], poses: Sequence[Pose]
+    ) -> Coadd:
+        return Coadd.of(about, members, poses, self.band, self._grid, self._centres)
+
+    @cached_property
+    def _centres(self) -> Array:
+        return np.array([placement.offset for placement in self.cutout.placements])
+
+    @cached_property
+    def _grid(self) -> SkyGrid:
+        radii = self.cutout.group.footprints[:, 1:]
+        width = (self._centres + radii).max(axis=0) - (self._centres - radii).min(axis=0)
+        # Members that were grouped by hand may lie further apart than any stamp is wide.
+        widest = np.hypot(*self.stack.shape) * np.linalg.norm(self.stack.jacobian, axis=1).max()
+        return SkyGrid.covering(self.stack, np.minimum(width, widest))
