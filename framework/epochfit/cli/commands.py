@@ -34,7 +34,7 @@ def demo(out: Path) -> None:
 
 @main.command()
 @click.argument("folder", metavar="[FOLDER]", type=FOLDER, default=".")
-@click.option("--out", type=click.Path(path_type=Path), help="Where to write.  [default: FOLDER]")
+@click.option("--out", metavar="DIR", type=FOLDER, help="Where to write.  [default: FOLDER]")
 def init(folder: Path, out: Path | None) -> None:
     """Write a configuration for a folder of FITS files."""
     from epochfit.init_config import write_config
@@ -118,7 +118,7 @@ def export(folder: Path, path: Path) -> None:
 @main.command()
 @folder_argument
 @click.option("--model", "label", metavar="LABEL", default="galaxy", help="Model to learn from.")
-@click.option("--out", type=click.Path(path_type=Path), required=True, help="Where to write.")
+@click.option("--out", metavar="FILE", type=FILE, required=True, help="The file to write.")
 @click.option("--functions", metavar="N", type=COUNT, default=12, help="Size of the basis.")
 @click.option("--components", metavar="N", type=COUNT, default=3, help="Gaussians in the prior.")
 def train(folder: Path, label: str, out: Path, functions: int, components: int) -> None:

@@ -2,7 +2,9 @@
 
 import errno
 import fcntl
+import hashlib
 import json
+import os
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping
@@ -73,6 +75,23 @@ def claimed(folder: Path, fingerprint: str, settings: Mapping[str, Any]) -> Iter
             yield Claim(token.parent, token)
         finally:
             token.unlink(missing_ok=True)
+
+
+def with_file_digests(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings, and a hash of each file that they name, such as a trained basis."""
+    digests = {}
+    for name in _file_names(settings):
+        with open(name, "rb") as file:
+            digests[name] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return {**settings, "files": digests} if digests else dict(settings)
+
+
+def _file_names(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from _file_names(part)
+    elif isinstance(value, str) and os.path.isabs(value) and os.path.isfile(value):
+        yield value
 
 
 def refuse_foreign(folder: Path) -> None:

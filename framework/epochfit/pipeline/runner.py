@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from epochfit.fitting.job import Job, prepare
 from epochfit.fitting.plan import Batch, measure_footprints, plan_batches, survey_batches
 from epochfit.pipeline.checking import ConfigSource, check
 from epochfit.pipeline.cluster import DaskPool
-from epochfit.pipeline.folder import CURE, LOG, Claim, claimed
+from epochfit.pipeline.folder import CURE, LOG, Claim, claimed, with_file_digests
 from epochfit.pipeline.local import LocalPool
 from epochfit.pipeline.workers import MAX_ATTEMPTS, InProcess, Pool, WorkerError, distribute
 from epochfit.store.catalog import write_catalog
@@ -31,7 +32,7 @@ from epochfit_registry import InputError, Plugin
 
 __all__ = ["check", "run"]
 
-PLAN = ".plan.npz"
+PLAN = "plan.npz"
 
 
 def run(
@@ -58,14 +59,14 @@ def run(
     job = prepare(config, seed=seed, plugins=plugins)
     for warning in job.warnings:
         warnings.warn(warning, stacklevel=2)
-    folder = Path(out)
+    folder, settings = Path(out), with_file_digests(job.settings)
     with (
         threadpool_limits(1),
         _pool(job, workers, scheduler) as pool,
-        claimed(folder, job.survey.fingerprint, job.settings) as claim,
+        claimed(folder, job.survey.fingerprint, settings) as claim,
     ):
         if not (folder / MANIFEST).exists():
-            _write_manifest(job, folder, config)
+            _write_manifest(job, settings, folder, config)
             for warning in job.warnings:
                 claim.log(f"warning: {warning}")
         batches = _plan(job, pool, claim, progress)
@@ -77,7 +78,7 @@ def run(
         if unfinished or not same_operators or not (folder / CATALOG).exists():
             write_catalog(folder, job.config.operators)
             if not same_operators:
-                _write_manifest(job, folder, config)
+                _write_manifest(job, settings, folder, config)
     return open_run(folder, plugins=plugins)
 
 
@@ -90,12 +91,14 @@ def _pool(job: Job, workers: int, scheduler: str | None) -> Iterator[Pool]:
             yield pool
 
 
-def _write_manifest(job: Job, folder: Path, config: ConfigSource) -> None:
+def _write_manifest(
+    job: Job, settings: Mapping[str, Any], folder: Path, config: ConfigSource
+) -> None:
     write_manifest(
         folder,
         descriptions=job.descriptions,
         exposures=[exposure.info for exposure in job.survey.exposures],
-        settings=job.settings,
+        settings=settings,
         operators=job.config.operators,
         fingerprint=job.survey.fingerprint,
         config_path=None if isinstance(config, Mapping) else config,
@@ -104,7 +107,10 @@ def _write_manifest(job: Job, folder: Path, config: ConfigSource) -> None:
 
 
 def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]:
-    """The batches. Parts are numbered by them, so a resumed run must find the same ones."""
+    """The batches. Parts are numbered by them, so a resumed run must find the same ones.
+
+    The footprints are kept, as another processor might round them differently.
+    """
     path = claim.folder / PLAN
     if path.exists():
         with np.load(path) as saved:
@@ -112,6 +118,8 @@ def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]
             if saved["digest"] != _digest(batches):
                 raise InputError(f"{claim.folder} was begun by another release of epochfit. {CURE}")
         return batches
+    if any((claim.folder / "stamps").glob("*.parquet")):
+        raise InputError(f"{claim.folder} has results but no {PLAN}, so cannot be resumed. {CURE}")
     footprints = np.empty((len(job.survey.sources), 2))
     pending = dict(enumerate(survey_batches(job)))
     with _bar("Surveying", len(footprints), 0, progress) as bar:
@@ -126,7 +134,7 @@ def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]
 
 
 def _digest(batches: Sequence[Batch]) -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(version("epochfit").encode())
     for batch in batches:
         digest.update(np.array([len(batch.rows), *batch.rows], "<i8").tobytes())
     return digest.hexdigest()
