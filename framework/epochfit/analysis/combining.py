@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from epochfit.analysis.draws import MIN_ESS, Draws
+from epochfit.analysis.draws import MIN_ESS, SourceDraws
 from epochfit.analysis.priors import FullPrior, flattened
-from epochfit.analysis.surrogate import Surrogate, moments, normalised, student
+from epochfit.analysis.surrogate import Surrogate, moments, student
 from epochfit.arrays import Array
 from epochfit.flags import Flag
+from epochfit.inference.weights import normalized
 from epochfit.interfaces.prior import Layout
 from epochfit.store.format import Description
 from epochfit_registry import InputError
@@ -41,7 +42,7 @@ def check_alike(first: Description, second: Description) -> None:
         raise InputError("the two runs have different priors. Reweight one to the other's first.")
 
 
-def in_bands(source: Draws, own: Sequence[str], bands: Sequence[str]) -> Draws:
+def in_bands(source: SourceDraws, own: Sequence[str], bands: Sequence[str]) -> SourceDraws:
     """The same draws, with blocks for `bands`, which include its `own`."""
 
     def spread(array: Array, axis: int) -> Array:
@@ -57,7 +58,9 @@ def in_bands(source: Draws, own: Sequence[str], bands: Sequence[str]) -> Draws:
     return replace(source, coefficients=spread(source.coefficients, 2)).noting(**cells)
 
 
-def combine(first: Draws, second: Draws | None, prior: FullPrior, seed: int) -> Draws:
+def combine(
+    first: SourceDraws, second: SourceDraws | None, prior: FullPrior, seed: int
+) -> SourceDraws:
     """One source's posterior from both runs. Their blocks are already the same bands."""
     if second is None or (not len(second) and second.fit[Flag.NO_DATA.column]):
         return first
@@ -69,12 +72,12 @@ def combine(first: Draws, second: Draws | None, prior: FullPrior, seed: int) -> 
     _check_same_origin(first, second, prior.description)
     try:
         result = _product(first.noting(*flags), second, prior, first.random(seed))
-    except np.linalg.LinAlgError:
+    except (np.linalg.LinAlgError, FloatingPointError):
         return first.lost(*flags, Flag.NOT_CONVERGED)
     return result.noting(**_sums(first, second), flag_missing_band=not result.present.all())
 
 
-def _check_same_origin(first: Draws, second: Draws, description: Description) -> None:
+def _check_same_origin(first: SourceDraws, second: SourceDraws, description: Description) -> None:
     keys = [key for key in first.fit if key.startswith("listed_")]
     for key in keys + ["epoch"] * description.moves:
         if abs(first.fit[key] - second.fit[key]) > 1e-9:
@@ -100,7 +103,9 @@ class _Space:
         return self.prior.log_density(self.layout, *self.split(points))
 
 
-def _product(first: Draws, second: Draws, prior: FullPrior, random: np.random.Generator) -> Draws:
+def _product(
+    first: SourceDraws, second: SourceDraws, prior: FullPrior, random: np.random.Generator
+) -> SourceDraws:
     description = prior.description
     present = first.present | second.present
     bands = tuple(np.array(description.bands)[present].tolist())
@@ -131,7 +136,7 @@ def _product(first: Draws, second: Draws, prior: FullPrior, random: np.random.Ge
         points, log_proposal = student(mean, covariance, random)
         log_prior_values = space.log_prior(points)
         log_posterior = log_prior_values + sum(likelihood(points) for likelihood in likelihoods)
-        weights, log_ratio = normalised(log_posterior - log_proposal)
+        weights, log_ratio = normalized(log_posterior - log_proposal)
         mean, spread = moments(points, weights)
         trust = 1 / (1 + size * np.sum(weights**2))
         covariance = trust * spread + (1 - trust) * covariance
@@ -153,13 +158,18 @@ def _product(first: Draws, second: Draws, prior: FullPrior, random: np.random.Ge
     blocks = np.full((len(points), 1, len(present), len(description.flux)), np.nan)
     blocks[:, 0, present] = coefficients
     names = np.zeros((len(points), 2), int)
-    drawn = Draws(first.fit, names, values, weights[:, None], log_prior_values[:, None], blocks)
+    drawn = SourceDraws(
+        first.fit, names, values, weights[:, None], log_prior_values[:, None], blocks
+    )
     # No other member of a blend shares these draws.
     names = np.stack([np.full(KEPT_DRAWS, -1), np.arange(KEPT_DRAWS)], axis=-1)
     best = log_posterior.argmax()
+    doubts = {
+        Flag.LOW_ESS: ess < MIN_ESS,
+        Flag.NOT_CONVERGED: not all(likelihood.fits for likelihood in likelihoods),
+    }
     return replace(drawn.resampled(KEPT_DRAWS, random), names=names).noting(
-        *[Flag.LOW_ESS] * bool(ess < MIN_ESS),
-        *[Flag.NOT_CONVERGED] * (not all(likelihood.fits for likelihood in likelihoods)),
+        *(flag for flag, raised in doubts.items() if raised),
         ess=ess,
         log_evidence=first.fit["log_evidence"] + second.fit["log_evidence"] + log_ratio,
         log_evidence_err=np.sqrt(evidence_variance),
@@ -168,7 +178,7 @@ def _product(first: Draws, second: Draws, prior: FullPrior, random: np.random.Ge
     )
 
 
-def _sums(first: Draws, second: Draws) -> dict[str, Any]:
+def _sums(first: SourceDraws, second: SourceDraws) -> dict[str, Any]:
     """The cells of the combined fit that need no draws."""
     cells: dict[str, Any] = {}
     for name in ("log_evidence_absent", "chi2", "n_pixels", "n_exposures", "pareto_k"):

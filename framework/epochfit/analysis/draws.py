@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from epochfit.arrays import Array
 from epochfit.flags import Flag
+from epochfit.inference.weights import effective_size, resample
 from epochfit.interfaces.prior import Layout
 from epochfit.store.format import Description, fits_schema, samples_schema
 from epochfit.store.samples import Samples, draw_counts, padded
@@ -21,7 +22,7 @@ EVIDENCE = ("log_evidence", "log_evidence_err", "log_evidence_absent", "ess", "p
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class SourceDraws:
     """One source under one model. If it was not fitted, it has no rows."""
 
     fit: Mapping[str, Any]
@@ -48,7 +49,7 @@ class Draws:
     @property
     def kish(self) -> float:
         """The effective number of rows, by their weights alone."""
-        return float(1 / np.sum(self.weights.sum(axis=1) ** 2))
+        return effective_size(self.weights.sum(axis=1))
 
     def layout(self, description: Description) -> Layout:
         """What the source's prior is a prior on."""
@@ -68,19 +69,18 @@ class Draws:
         """The same draws, with more flags and other cells in the fit."""
         return replace(self, fit={**self.fit, **cells, **{flag.column: True for flag in flags}})
 
-    def rows(self, rows: Any) -> "Draws":
+    def rows(self, rows: Any) -> "SourceDraws":
         """Some of the rows, with the weights that they had."""
         arrays = (self.names, self.values, self.weights, self.log_prior, self.coefficients)
-        return Draws(self.fit, *(array[rows] for array in arrays))
+        return SourceDraws(self.fit, *(array[rows] for array in arrays))
 
-    def lost(self, *flags: Flag) -> "Draws":
+    def lost(self, *flags: Flag) -> "SourceDraws":
         """The source as one that was not fitted, for the reasons given."""
         return self.rows(slice(0)).noting(Flag.NOT_FITTED, *flags, **dict.fromkeys(EVIDENCE))
 
-    def resampled(self, count: int, random: np.random.Generator) -> "Draws":
+    def resampled(self, count: int, random: np.random.Generator) -> "SourceDraws":
         """`count` rows of one inner draw and equal weight, by systematic resampling."""
-        total = np.cumsum(self.weights)
-        picks = np.searchsorted(total, (np.arange(count) + random.random()) / count * total[-1])
+        picks = resample(self.weights.ravel(), count, random)
         row, inner = np.divmod(random.permutation(picks), self.weights.shape[1])
         return replace(
             self.rows(row),
@@ -97,15 +97,15 @@ class Step:
     title: str
     description: Description
     """Of the results."""
-    apply: Callable[[Samples], list[Draws]]
+    apply: Callable[[Samples], list[SourceDraws]]
 
     @classmethod
     def on_fitted(
-        cls, title: str, description: Description, change: Callable[[Samples], list[Draws]]
+        cls, title: str, description: Description, change: Callable[[Samples], list[SourceDraws]]
     ) -> Self:
         """A step whose `change` sees only the fitted sources of each chunk."""
 
-        def apply(samples: Samples) -> list[Draws]:
+        def apply(samples: Samples) -> list[SourceDraws]:
             fitted = draw_counts(samples.sources) > 0
             changed = iter(change(samples.fitted()) if fitted.any() else ())
             rest = replace(
@@ -117,7 +117,7 @@ class Step:
         return cls(title, description, apply)
 
 
-def unpack(samples: Samples) -> list[Draws]:
+def unpack(samples: Samples) -> list[SourceDraws]:
     """Each source of `samples`."""
     description, table = samples.description, samples.table
     names = np.stack([table[name].to_numpy() for name in ("hypothesis", "draw")], axis=-1)
@@ -130,11 +130,11 @@ def unpack(samples: Samples) -> list[Draws]:
         own = rows, slice(inner[rows].max(initial=0))
         blocks = len(fit["exposures"] or ()) if description.per_exposure else None
         arrays = samples.weights[own], log_prior[own], samples.coefficients[own][:, :, :blocks]
-        sources.append(Draws(fit, names[rows], values[rows], *arrays))
+        sources.append(SourceDraws(fit, names[rows], values[rows], *arrays))
     return sources
 
 
-def pack(description: Description, id_type: pa.DataType, sources: Sequence[Draws]) -> Samples:
+def pack(description: Description, id_type: pa.DataType, sources: Sequence[SourceDraws]) -> Samples:
     """The inverse of `unpack`."""
     fits = pa.Table.from_pylist(
         [{**source.fit, "n_draws": len(source)} for source in sources],

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from epochfit.analysis.draws import Draws
+from epochfit.analysis.draws import SourceDraws
 from epochfit.arrays import Array
 from epochfit.interfaces.parameter import Parameter
 from epochfit.interfaces.prior import Layout, Prior
@@ -47,7 +47,7 @@ class FullPrior:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.description.parameters]
 
-    def layout(self, source: Draws) -> Layout:
+    def layout(self, source: SourceDraws) -> Layout:
         return replace(source.layout(self.description), parameters=self.defaults)
 
     def log_density(self, layout: Layout, values: Array, coefficients: Array) -> Array:
@@ -61,7 +61,7 @@ class FullPrior:
         return np.where(inside, total, -np.inf)
 
 
-def flattened(source: Draws) -> tuple[Array, Array]:
+def flattened(source: SourceDraws) -> tuple[Array, Array]:
     """Every inner draw's values (draw, parameter) and present coefficients (draw, block, n)."""
     coefficients = source.coefficients[:, :, source.present]
     values = np.repeat(source.values, coefficients.shape[1], axis=0)

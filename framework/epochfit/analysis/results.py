@@ -26,7 +26,7 @@ def catalog_mask(store: Store, where: object) -> Array:
     """(source,): which rows of the catalogue an expression or a mask chooses. Null is false."""
     count = len(store.index)
     if isinstance(where, pc.Expression):
-        numbered = store.catalog().append_column("(place)", pa.array(np.arange(count)))
+        numbered = store.aligned_catalog().append_column("(place)", pa.array(np.arange(count)))
         try:
             return np.isin(np.arange(count), numbered.filter(where)["(place)"])
         except pa.ArrowException as error:

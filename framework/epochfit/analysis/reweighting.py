@@ -5,13 +5,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import logsumexp
 
-from epochfit.analysis.draws import MIN_ESS, Draws, Step, unpack
+from epochfit.analysis.draws import MIN_ESS, SourceDraws, Step, unpack
 from epochfit.analysis.priors import FullPrior, flattened
 from epochfit.analysis.quantities import Quantity
 from epochfit.arrays import Array
 from epochfit.flags import Flag
+from epochfit.inference.weights import normalized, pareto_k
 from epochfit.interfaces.parameter import StandardSpace
 from epochfit.store.format import Description
 from epochfit.store.samples import Samples
@@ -23,9 +23,10 @@ PROBE_SPREAD = 1.25
 MAX_BEYOND = 0.02
 # Weights with a larger Pareto index have no variance.
 MAX_TAIL_INDEX = 0.5
+MAX_PARETO_K = 0.7  # as estimated from the weights; see `pareto_k`
 
 
-def scaled(source: Draws, log_factor: Array) -> Draws:
+def scaled(source: SourceDraws, log_factor: Array) -> SourceDraws:
     """The posterior times a factor (row, inner), with the evidence and the size that follow."""
     counted = source.weights > 0
     log_weights = np.full(counted.shape, -np.inf)
@@ -37,14 +38,21 @@ def scaled(source: Draws, log_factor: Array) -> Draws:
         )
     if np.isneginf(log_weights).all():
         return source.lost(Flag.LOW_ESS)
-    log_mean = logsumexp(log_weights)
-    result = replace(source, weights=np.exp(log_weights - log_mean))
+    weights, log_mean = normalized(log_weights)
+    result = replace(source, weights=weights)
     fit = {key: np.nan if value is None else value for key, value in source.fit.items()}
     ess = min(result.kish, fit["ess"] * result.kish / source.kish)
     # The variance of a ratio of two weighted sums, by the delta method.
     variance = np.sum((result.weights - source.weights).sum(axis=1) ** 2)
+    tail = pareto_k(weights.sum(axis=1)[weights.any(axis=1)])
+    # The index is blind to scale, and means little while the weights are about as even as before.
+    doubts = {
+        Flag.LOW_ESS: ess < MIN_ESS,
+        Flag.HEAVY_TAILS: tail > MAX_PARETO_K and result.kish < source.kish / 2,
+    }
     return result.noting(
-        *[Flag.LOW_ESS] * bool(ess < MIN_ESS),
+        *(flag for flag, raised in doubts.items() if raised),
+        pareto_k=tail,
         ess=ess,
         log_evidence=fit["log_evidence"] + log_mean - np.log(source.weights.sum()),
         log_evidence_err=np.sqrt(fit["log_evidence_err"] ** 2 + variance),
@@ -54,7 +62,7 @@ def scaled(source: Draws, log_factor: Array) -> Draws:
 def multiplying(description: Description, log_likelihood: Callable[[Samples], Array]) -> Step:
     """Multiply by an outside likelihood."""
 
-    def apply(samples: Samples) -> list[Draws]:
+    def apply(samples: Samples) -> list[SourceDraws]:
         factor = Quantity("log_likelihood", log_likelihood)(samples)
         spans = zip(unpack(samples), pairwise(samples.starts), strict=True)
         return [scaled(s, factor[start:stop, : s.weights.shape[1]]) for s, (start, stop) in spans]
@@ -66,7 +74,7 @@ def multiplying(description: Description, log_likelihood: Callable[[Samples], Ar
 def thinning(description: Description, count: int, seed: int) -> Step:
     """Resample to `count` draws of equal weight."""
 
-    def thin(source: Draws) -> Draws:
+    def thin(source: SourceDraws) -> SourceDraws:
         ess = 1 / (1 / (source.fit["ess"] or source.kish) + 1 / count)
         return source.resampled(count, source.random(seed)).noting(ess=ess)
 
@@ -76,7 +84,7 @@ def thinning(description: Description, count: int, seed: int) -> Step:
 def reweighting(description: Description, old: FullPrior | None, new: FullPrior, seed: int) -> Step:
     """Change the prior. Without the `old` one's plugin, its stored density still serves."""
 
-    def apply(samples: Samples) -> list[Draws]:
+    def apply(samples: Samples) -> list[SourceDraws]:
         return [_reweight(source, description, old, new, seed) for source in unpack(samples)]
 
     name = new.description.plugins["prior"]["plugin"]
@@ -84,8 +92,8 @@ def reweighting(description: Description, old: FullPrior | None, new: FullPrior,
 
 
 def _reweight(
-    source: Draws, description: Description, old: FullPrior | None, new: FullPrior, seed: int
-) -> Draws:
+    source: SourceDraws, description: Description, old: FullPrior | None, new: FullPrior, seed: int
+) -> SourceDraws:
     before = {p.name: (p, v) for p, v in zip(description.parameters, source.values.T, strict=True)}
     # A parameter that only one prior has is given to the other as an independent one, with the
     # same density. So a new one is drawn from its prior, and neither changes the evidence.
@@ -113,7 +121,7 @@ def _reweight(
     return result
 
 
-def _tail_index(source: Draws, description: Description, new: FullPrior) -> float:
+def _tail_index(source: SourceDraws, description: Description, new: FullPrior) -> float:
     """The Pareto index that widening a normal prior gives the weights, for a normal posterior."""
     weights, index = source.weights.sum(axis=1), 0.0
     after = dict(zip(new.names, new.description.parameters, strict=True))
@@ -125,7 +133,9 @@ def _tail_index(source: Draws, description: Description, new: FullPrior) -> floa
     return index
 
 
-def _beyond_support(source: Draws, moved: Draws, old: FullPrior, new: FullPrior) -> float:
+def _beyond_support(
+    source: SourceDraws, moved: SourceDraws, old: FullPrior, new: FullPrior
+) -> float:
     """The weight of mirrored draws that the new prior allows and the old one did not."""
     weights = source.weights.ravel()
     counted, allowed = weights > 0, []

@@ -1,14 +1,16 @@
 """Some sources under one model, read from a store and passed through some steps."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from epochfit.analysis.combining import check_alike, combine, in_bands
-from epochfit.analysis.draws import Draws, Step, pack, unpack
+from epochfit.analysis.draws import SourceDraws, Step, pack, unpack
 from epochfit.analysis.priors import FullPrior
 from epochfit.arrays import Array
 from epochfit.interfaces.model import Model
@@ -94,7 +96,7 @@ class Stream:
         bands = tuple(dict.fromkeys(own.bands + theirs.bands))
         prior = replace(self.prior(), description=replace(own, bands=bands))
 
-        def apply(samples: Samples) -> list[Draws]:
+        def apply(samples: Samples) -> list[SourceDraws]:
             sources = {str(s.fit["id"]): in_bands(s, own.bands, bands) for s in unpack(samples)}
             wanted = np.array([places[id] for id in sources if id in places], dtype=int)
             partners = {
@@ -110,16 +112,19 @@ class Stream:
         return replace(self.then(step), others=(*self.others, other.store, *other.others))
 
 
+def _identities(store: Store) -> set[Any]:
+    """What shows that two runs read the same data: their inputs' digests, and timed exposures."""
+    exposures = store.manifest["exposures"]
+    # A name may be only a row number, and a time that several exposures share only a placeholder.
+    times = Counter(exposure["mjd"] for exposure in exposures)
+    timed = {
+        (e["name"], e["band"], e["mjd"]) for e in exposures if e["mjd"] and times[e["mjd"]] == 1
+    }
+    return timed | set(store.manifest["fingerprint"].split("+")) - {"derived"}
+
+
 def _check_disjoint(first: Store, second: Store) -> None:
-    """Refuse to count an exposure twice. Without a time, a name may be only a row number."""
-    known, more = (
-        {(e["name"], e["band"], e["mjd"]) for e in store.manifest["exposures"] if e["mjd"]}
-        for store in (first, second)
-    )
-    inputs = [
-        set(store.manifest["fingerprint"].split("+")) - {"derived"} for store in (first, second)
-    ]
-    if known & more or inputs[0] & inputs[1]:
+    if _identities(first) & _identities(second):
         raise InputError(
             f"{first.folder} and {second.folder} share exposures, which would count twice. "
             "Combine runs on different exposures."

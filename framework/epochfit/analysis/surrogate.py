@@ -12,10 +12,11 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 from scipy.stats import chi2, multivariate_t, qmc
 
 from epochfit.arrays import Array
+from epochfit.inference.weights import effective_size, normalized
 
 LogDensity = Callable[[Array], Array]
 
@@ -43,14 +44,6 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     mean = weights @ points
     centred = (points - mean) * np.sqrt(weights)[:, None]
     return mean, centred.T @ centred
-
-
-def normalised(log_weights: Array) -> tuple[Array, float]:
-    """Weights that sum to 1, and the log of what they summed to."""
-    total = float(logsumexp(log_weights))
-    if not np.isfinite(total):
-        raise np.linalg.LinAlgError("no draw has any weight")
-    return np.exp(log_weights - total), total
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +103,7 @@ class Surrogate:
         target = flat @ seen
         # Each row's part in the error of the target: a row's inner draws are not independent.
         parts = ((seen - target) * flat[:, None]).reshape(*weights.shape, -1).sum(axis=1)
-        size = 1 / np.sum(weights.sum(axis=1) ** 2)
+        size = effective_size(weights.sum(axis=1))
         used, slopes = list(range(len(terms))), start
         threshold = chi2.isf(FALSE_ALARM / len(extra), 1)
         while True:
@@ -127,7 +120,7 @@ class Surrogate:
                 break
             used, slopes = [*used, int(scores.argmax())], np.append(slopes, 0.0)
         errors = parts[:, used] @ inverse
-        fits = scores.max() < threshold and 1 / np.sum(fitted**2) > min(size, len(base) / 20)
+        fits = scores.max() < threshold and effective_size(fitted) > min(size, len(base) / 20)
         kept = tuple(guess.terms[i] for i in used)
         return cls(
             axes, guess.mean, root, kept, slopes, offset, target[used], errors.T @ errors, fits
@@ -141,14 +134,14 @@ def _match(
 
     Returns them, the log of their normalisation, and the weights of the reference points.
     """
-    weights, offset = normalised(base + features @ slopes)
+    weights, offset = normalized(base + features @ slopes)
     for _ in range(NEWTON_STEPS):
         mean, covariance = moments(features, weights)
         step = np.linalg.solve(covariance, target - mean)
         if step @ (target - mean) < 1e-5:
             return slopes, offset, weights
         for _ in range(NEWTON_STEPS):
-            trial, total = normalised(base + features @ (slopes + step))
+            trial, total = normalized(base + features @ (slopes + step))
             if target @ step > total - offset:
                 break
             step /= 2

@@ -33,12 +33,14 @@ def write_catalog(
 def build_catalog(
     store: Store, operators: Sequence[Operator], *, fresh: bool, sink: TableSink | None = None
 ) -> CatalogBuilder:
-    """Measure every source, reading the samples once."""
+    """Measure every source, reading the samples once. Without a `sink`, nothing will be kept."""
     rows = store.index["row"].to_numpy()
     fresh = fresh or not (store.folder / CATALOG).exists()
     builder = CatalogBuilder()
     if not fresh:
-        builder = CatalogBuilder.resume(store.catalog(), store.descriptions, operators)
+        builder = CatalogBuilder.resume(store.aligned_catalog(), store.descriptions, operators)
+        if sink is None:
+            builder.allow_shadowing()
     for label, description in store.descriptions.items():
         if fresh:
             builder.add_fits(description, store.scalars(label))

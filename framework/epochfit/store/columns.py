@@ -62,6 +62,12 @@ class CatalogBuilder:
             builder._edit_notes(label, drop=names)
         return builder
 
+    def allow_shadowing(self) -> None:
+        """Let a new column take the name of any operator's, in a catalogue that is not saved."""
+        self._replaceable |= {
+            n for n, (column, _) in self.columns.items() if _tag(column, "operator")
+        }
+
     @property
     def table(self) -> pa.Table:
         """The identity, then each model's values and flags, then the comparisons."""

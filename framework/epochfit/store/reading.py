@@ -142,14 +142,17 @@ class Store:
         return parts
 
     def catalog(self) -> pa.Table:
-        """The catalogue, which must still list the run's sources."""
         path = self.folder / CATALOG
         if not path.exists():
             raise InputError(
                 f"{self.folder} has no {CATALOG}. If the run was interrupted, run it again; "
                 "otherwise `epochfit measure` writes one."
             )
-        catalog = read_table(path)
+        return read_table(path)
+
+    def aligned_catalog(self) -> pa.Table:
+        """The catalogue, checked to have the rows of the index: a user may have edited it."""
+        catalog, path = self.catalog(), self.folder / CATALOG
         if "id" not in catalog.column_names or not catalog["id"].equals(self.index["id"]):
             raise InputError(
                 f"{path} no longer lists the run's sources in their order. Move it away, and "

@@ -96,7 +96,7 @@ class Samples:
     def weights(self) -> Array:
         """(row, inner): the weight of each draw; sums to 1 for a source."""
         inner = padded(self.table["inner_weight"], 0.0) if len(self.table) else np.zeros((0, 1))
-        return self.table["weight"].to_numpy()[:, None] * inner
+        return _frozen(self.table["weight"].to_numpy()[:, None] * inner)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -110,13 +110,13 @@ class Samples:
         values = column.flatten().to_numpy(zero_copy_only=False).astype(float)
         shape = (len(inner), inner.max(), blocks.max(), size)
         if values.size == np.prod(shape):
-            return values.reshape(shape)
+            return _frozen(values.reshape(shape))
         present = (np.arange(shape[1]) < inner[:, None])[:, :, None] & (
             np.arange(shape[2]) < blocks[:, None]
         )[:, None, :]
         result = np.full(shape, np.nan)
         result[present] = values.reshape(-1, size)
-        return result
+        return _frozen(result)
 
     @cached_property
     def band_coefficients(self) -> Array:
@@ -130,12 +130,12 @@ class Samples:
             for i, band in enumerate(self.description.bands):
                 if len(blocks := np.flatnonzero(np.array(bands) == band)):
                     result[start:stop, :, i] = self.coefficients[start:stop, :, blocks].mean(axis=2)
-        return result
+        return _frozen(result)
 
     @cached_property
     def flux(self) -> Array:
         """(row, inner, block), in nJy."""
-        return np.tensordot(self.coefficients, self.description.flux, 1)
+        return _frozen(np.tensordot(self.coefficients, self.description.flux, 1))
 
     def band_flux(self, band: str) -> Array:
         """(row, inner), in nJy; for a variable, the mean over the band's exposures."""
@@ -245,6 +245,12 @@ class Samples:
         if (finite := np.isfinite(values)).all():
             return values, np.broadcast_to(weights, values.shape)
         return np.where(finite, values, 0.0), weights * finite
+
+
+def _frozen(array: Array) -> Array:
+    """`array`, read-only: every operator is given the same one."""
+    array.flags.writeable = False
+    return array
 
 
 def draw_counts(fits: pa.Table) -> Array:

@@ -140,7 +140,7 @@ def _zeropoint_err(info: ExposureInfo, settings: Mapping[str, Any]) -> float:
     for selection in settings.get("calibrations", ["zeropoint"]):
         table = selection if isinstance(selection, Mapping) else {"plugin": selection}
         if table.get("plugin") == "zeropoint":
-            default = table.get("zeropoint_err", DEFAULT_ZEROPOINT_ERR)
+            default = table.get("error", DEFAULT_ZEROPOINT_ERR)
             return float(info.columns.get("zeropoint_err", default))
     return 0.0
 

@@ -114,11 +114,11 @@ def test_measuring_again_replaces_only_that_operators_columns_and_flags(tmp_path
 def test_measure_takes_an_unregistered_operator_and_writes_nothing(tmp_path):
     class Nameless(Operator):
         def measure(self, samples):
-            yield Column("half", samples.summarize(samples.flux[..., 0] / 2).mean)
+            yield Column("flux_g", samples.summarize(samples.flux[..., 0] / 2).mean)
 
-    run = write_run(tmp_path, [steady(STAR, 0), source(STAR, 1)])
+    run = write_run(tmp_path, [steady(STAR, 0), source(STAR, 1)], operators=[Flux()])
     files = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    assert run.measure(Nameless())["star_half"].to_pylist() == [pytest.approx(0.5), None]
+    assert run.measure(Nameless())["star_flux_g"].to_pylist() == [pytest.approx(0.5), None]
     assert run.measure({"plugin": "flux", "limits": True})["star_flux_g_limit"][0].as_py() == 1
     assert files == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     with pytest.raises(InputError, match="Did you mean 'flux'"):
