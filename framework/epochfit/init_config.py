@@ -18,12 +18,12 @@ _SUFFIX = re.compile(r"(\.(fits?|fts|psf|piff|fz|gz))+$", re.IGNORECASE)
 _ROLES = {
     word: role
     for role, words in {
-        "image": "image img im sci science ooi oki fitim",
+        "image": "image images img im sci science ooi oki fitim",
         "weight": "weight weights wht wgt wt invvar ivar oow",
-        "variance": "variance var",
+        "variance": "variance variances var",
         "sigma": "sigma err error rms unc uncert noise",
-        "mask": "mask msk dq flag flags bpm ood",
-        "psf": "psf psfex psfcat psfexcat psfim piff",
+        "mask": "mask masks msk dq flag flags bpm ood",
+        "psf": "psf psfs psfex psfcat psfexcat psfim piff",
         "sky": "sky bkg bkgd background",
         "other": "seg segm segmentation ctx con area resid",
     }.items()
@@ -183,7 +183,7 @@ def _rows(parts: list[_Part], doubts: dict[str, list[str]]) -> list[dict[str, st
     for part in parts:
         named[part.words].append(part)
     owned = {image.words for image in images}
-    rows, used = [], set()
+    rows, used = [], set[Path]()
     for image in images:
         row = {"image": image.reference}
         levels = [image.words[:n] for n in range(len(image.words), -1, -1)]

@@ -19,13 +19,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 def decode_text(path: Path) -> str:
     """A file's text, with plain newlines and no byte-order mark.
 
-    Takes UTF-8, UTF-16 and UTF-32. Anything else is read as Windows-1252, which keeps every
+    Takes UTF-8, UTF-16 and UTF-32. Any other byte is read as Windows-1252, which keeps every
     digit and ASCII letter of the other legacy code pages too.
     """
     raw = _read(path, MAX_TEXT_BYTES)
@@ -64,7 +65,8 @@ def _decode(raw: bytes, path: Path) -> str:
             raise InputError(
                 f"{path}: byte {error.start} is not valid {declared}. Save the file as UTF-8."
             ) from None
-        text = raw.decode("cp1252", errors="replace")
+        # Byte by byte, so that one pasted character does not spoil a file of UTF-8.
+        text = raw.decode(errors="surrogateescape").translate(_WINDOWS_1252)
     # DOS ends a file with Ctrl-Z, and joined files carry marks in their middles.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     text = re.sub(r"\r+\n|\r", "\n", text)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from epochfit.plugin import Array, InputError
+from epochfit_plugins.readers.blocks import Window
 from epochfit_plugins.readers.mapping import monomials
 from epochfit_plugins.readers.pixels import Pixels
-from epochfit_plugins.readers.planes import Plane, Window
+from epochfit_plugins.readers.planes import Plane
 
 CELL = 64  # pixels: the side of a sampled patch, whose mean is good to 0.016 of the noise
 SKY_CELLS = 8  # patches along an axis, to estimate the sky
@@ -110,7 +111,7 @@ class SkySurface(Plane):
     """A polynomial over the image."""
 
     def __init__(self, coefficients: Array, degree: int, shape: tuple[int, int]) -> None:
-        self.shape, self.dtype, self.degree = shape, np.dtype(float), degree
+        self.shape, self.degree = shape, degree
         self._matrix = np.zeros((degree + 1, degree + 1))
         self._matrix[np.add.outer(*[np.arange(degree + 1)] * 2) <= degree] = coefficients
 

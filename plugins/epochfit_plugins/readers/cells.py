@@ -90,6 +90,8 @@ def mjd_of_year(year: Any) -> Any:
 
 
 def _plain(text: str) -> str:
-    """Lower case, with ASCII signs and Fortran's exponent spelt with an e."""
+    """Lower case, with ASCII signs, no spaces between thousands, and e for Fortran's d."""
     text = text.strip().lower().replace("−", "-").replace("–", "-").replace("\xa0", " ")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}([ \u202f']\d{3})+([.,]\d*)?", text):
+        return re.sub(r"[ \u202f']", "", text)
     return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)", "e", text)

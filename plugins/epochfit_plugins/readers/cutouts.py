@@ -1,14 +1,16 @@
 """An exposure of which only a cut-out round each source is kept, as in a MEDS file."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from epochfit.plugin import Array, Exposure, ExposureInfo, PsfImage, to_plane
+from epochfit_plugins.readers.blocks import Window
 from epochfit_plugins.readers.mapping import MARGIN
 from epochfit_plugins.readers.pixels import Pixels, pad
-from epochfit_plugins.readers.planes import Plane, Window
+from epochfit_plugins.readers.planes import Plane
 
 CUTOUT = np.dtype(
     [
@@ -50,10 +52,13 @@ class CutoutExposure(Exposure):
     def cut(self, rows: Array, boxes: Array) -> list[tuple[Array, Array]]:
         found, cutouts = self._find(rows)
         nothing = np.zeros((0, 0), np.float32)
-        held = dict.fromkeys(range(len(rows)), ((nothing, nothing), (0, 0)))
+        held: dict[int, Any] = dict.fromkeys(range(len(rows)), ((nothing, nothing), (0, 0)))
         for index, cutout, stamp in zip(found, cutouts, self.whole(cutouts), strict=True):
             held[index] = stamp, cutout["corner"]
-        return [_crop(*held[i], box) for i, box in enumerate(np.asarray(boxes, int).tolist())]
+        return [
+            _crop(held[i][0], held[i][1], box)
+            for i, box in enumerate(np.asarray(boxes, int).tolist())
+        ]
 
     def whole(self, cutouts: Array) -> list[tuple[Array, Array]]:
         """The pixels and weights of some of `self.cutouts`."""

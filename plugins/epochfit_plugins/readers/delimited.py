@@ -80,7 +80,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
+    line = " ".join(line.split()) if delimiter == " " else line
     try:
         return [c.strip() for c in next(csv.reader([line], **_dialect(delimiter)), [])]
     except csv.Error:
@@ -173,9 +173,7 @@ def _rows(
                     "Give every row one cell for each, with quotes round any that holds "
                     f"{layout.delimiter!r}, and start a comment with #."
                 )
-            elif any(cell and "\n" in cell and layout.delimiter in cell for cell in row[-1:]) and (
-                _swallows_rows(row[-1] or "", layout.delimiter, width)
-            ):
+            elif "\n" in raw[-1] and _swallows_rows(raw[-1], layout.delimiter, width):
                 problems.append(f"{path}, above line {line_number}: a quote is never closed.")
             else:
                 yield line_number, (row + [None] * (width - len(row)))[:width]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from epochfit.plugin import Array, ExposureInfo, InputError
+from epochfit.plugin import ExposureInfo, InputError
 from epochfit_plugins.readers import background, cells, keywords, psfs, world
 from epochfit_plugins.readers.fits_files import Files, Hdu, split_reference
 from epochfit_plugins.readers.image import ImageExposure
@@ -48,6 +48,10 @@ class RowReader:
         mapping = self._attempt(where, lambda: self._mapping(image.shape, pixel_scale))
         band = self._attempt(where, lambda: self._stated("band", header.band))
         mjd = self._stated("mjd", header.mjd)
+        if abs(mjd - (written := header.mjd()[0])) > 1:
+            self.problems.warnings.append(
+                f"the mjd is {mjd:.2f}, but the header has {written:.2f}."
+            )
         scale = self._attempt(where, lambda: self._flux_scale(header, mapping))
         pixels = pixels and self._attempt(where, lambda: self._inspect(pixels, header))
         if self.problems.errors:
@@ -120,9 +124,8 @@ class RowReader:
         row, errors = self._row, len(self.problems.errors)
         kinds = [kind for kind in NOISE if kind in row]
         if len(kinds) != 1:
-            self.problems.errors.append(
-                f"give exactly one of weight, variance and sigma, not {' and '.join(kinds) or 'none'}."
-            )
+            given = " and ".join(kinds) or "none"
+            self.problems.errors.append(f"give exactly one of {', '.join(NOISE)}, not {given}.")
         parts = {
             column: self._attempt(column, lambda c=column: self._level_or_plane(c, image))
             for column in (*kinds, "sky")
@@ -171,7 +174,7 @@ class RowReader:
                 self._columns.setdefault("sky_err", estimate.error)
         self.problems.warnings += noise_doubts(residuals, sample.weights, blank, pixels.noise_kind)
         level = header.number("SATURATE")
-        if pixels.saturation is None and level and _is_credible(level, sample.values, noise):
+        if pixels.saturation is None and level and _is_credible(level, pixels):
             self._notes.append(f"pixels from {level:g} up are ignored (SATURATE)")
             return replace(pixels, saturation=level)
         return pixels
@@ -241,7 +244,11 @@ class RowReader:
         return psfs.ConstantPsf.of(self._plane("psf"), oversampling)
 
 
-def _is_credible(saturation: float, values: Array, noise: float) -> bool:
+def _is_credible(saturation: float, pixels: Pixels) -> bool:
     """Whether a header's level suits the pixels. It is stale in an image that was rescaled."""
-    # Flat-fielding lifts saturated pixels by some tens of per cent.
-    return bool(np.median(values[::4, ::4]) + 100 * noise < saturation > values.max() / 2)
+    sample = background.Sample.of(replace(pixels, sky=0.0), background.CHECK_CELLS)
+    values = sample.values[sample.weights > 0]
+    if not values.size:
+        return False
+    # Flat-fielding lifts saturated pixels by some tens of per cent, and no more.
+    return bool(max(np.median(values) + 100 * pixels.typical_noise, values.max() / 2) < saturation)

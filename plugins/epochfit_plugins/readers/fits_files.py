@@ -38,6 +38,8 @@ class Hdu:
     offset: int
     """Of the data, in bytes, after any gzip is undone."""
     gzipped: bool
+    contents: str
+    """A hash of the file."""
 
     def __str__(self) -> str:
         return f"{self.path.name}[{self.name or self.index}]"
@@ -153,7 +155,7 @@ class Files:
             with path.open("rb") as stream:
                 gzipped = stream.read(2) == b"\x1f\x8b"
             with gzip.open(path) if gzipped else path.open("rb") as unpacked:
-                return list(_walk(path, unpacked, gzipped))
+                return list(_walk(path, unpacked, gzipped, self._digests[path]))
 
 
 def _selects(selector: str, hdu: Hdu) -> bool:
@@ -168,7 +170,7 @@ def _axes(header: fits.Header, key: str) -> tuple[int, ...]:
     return tuple(int(header[f"{key}{axis + 1}"]) for axis in range(header[key]))
 
 
-def _walk(path: Path, stream: Any, gzipped: bool) -> Iterator[Hdu]:
+def _walk(path: Path, stream: Any, gzipped: bool, contents: str) -> Iterator[Hdu]:
     """Each HDU in turn. Astropy's own walk passes over truncation, and has no bounds."""
     primary, index = None, 0
     while True:
@@ -195,7 +197,7 @@ def _walk(path: Path, stream: Any, gzipped: bool) -> Iterator[Hdu]:
             if not stream.read(1):
                 raise InputError(f"{path}: truncated within HDU {index}. Fetch the file again.")
         stream.read(-size % BLOCK)
-        yield Hdu(path, index, header, primary, offset, gzipped)
+        yield Hdu(path, index, header, primary, offset, gzipped, contents)
         index += 1
 
 

@@ -11,7 +11,7 @@ from epochfit.plugin import Array, InputError, local_axes
 MARGIN = 16  # pixels off the image within which a position is still located
 TOLERANCE = 1e-4  # pixels
 _ARCSEC = np.pi / 648000
-_STEP = 0.01  # arcsec: its rounding error and its curvature error are both under 1e-7
+_STEP = 0.001  # arcsec: the errors of rounding and of curvature are then both near 1e-7
 _DEGREES = (1, 3, 5, 7, 9, 11)
 _AREA_DEGREE = 4
 _NODES = 18

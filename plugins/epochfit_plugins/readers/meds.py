@@ -75,6 +75,10 @@ class Meds(Reader):
             with problems.at(), unreadable(file.path, "MEDS"):
                 exposures += self._exposures(file, band, _rows(file, listed, sources), problems)
         problems.raise_errors()
+        if not exposures:
+            raise InputError(
+                *abridged(problems.warnings, 5), "reader.files: no image is left to fit."
+            )
         settings = (self.skip_coadd, self.zeropoint, self.mask_bits, [b for _, b, _ in opened])
         fingerprint = hashlib.sha256(f"{settings}{files.digest()}".encode()).hexdigest()
         return Survey(sources, exposures, fingerprint, abridged(problems.warnings))

@@ -21,8 +21,10 @@ from epochfit_plugins.readers.planes import FitsPlane
 MAX_BOX_SIZE = 8192  # pixels
 _EXTENSIONS = ("OBJECT_DATA", "IMAGE_INFO", "IMAGE_CUTOUTS", "WEIGHT_CUTOUTS", "PSF")
 _JACOBIAN = ("dudcol", "dudrow", "dvdcol", "dvdrow")
-_COLUMNS = ("id", "ra", "dec", "ncutout", "box_size", "file_id", "start_row", "psf_start_row")
-_COLUMNS += ("cutout_row", "cutout_col", "orig_start_row", "orig_start_col", *_JACOBIAN)
+_COLUMNS = (
+    *("id", "ra", "dec", "ncutout", "box_size", "file_id", "start_row", "psf_start_row"),
+    *("cutout_row", "cutout_col", "orig_start_row", "orig_start_col", *_JACOBIAN),
+)
 _BAND_IN_NAME = re.compile(r"[_-]([A-Za-z])[_-]meds|meds[_-]([A-Za-z])[._-]")
 
 
@@ -74,7 +76,7 @@ class MedsFile:
         return self.images[column][image].item() if column in self.images else default
 
     def zeropoint(self, image: int) -> tuple[float, str]:
-        """Of the cut-outs, which were multiplied by `scale` as they were written; and its origin."""
+        """The cut-outs' zero point, and its origin. They have been multiplied by `scale`."""
         if "magzp_ref" in self._metadata and self._metadata["magzp_ref"][0] > 0:
             return float(self._metadata["magzp_ref"][0]), "magzp_ref"
         original, scale = self.image_cell("magzp", image, 0), self.image_cell("scale", image, 1)

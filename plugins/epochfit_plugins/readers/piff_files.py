@@ -156,7 +156,7 @@ def _dangers(path: Path) -> Iterator[str]:
             yield from (f"the expression {text!r}" for text in texts if not _harmless(text))
 
 
-def _unknown_classes(data: Array, prefix: str) -> Iterator[str]:
+def _unknown_classes(data: Any, prefix: str) -> Iterator[str]:
     """Unpickle each row, which Piff has split over numbered columns."""
     names = list(takewhile(data.dtype.names.__contains__, (f"{prefix}{i:04d}" for i in count())))
     for row in data:

@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from epochfit.plugin import Array
-from epochfit_plugins.readers.planes import Plane, Window
+from epochfit_plugins.readers.blocks import Window
+from epochfit_plugins.readers.planes import Plane
 
 NoiseKind = Literal["weight", "variance", "sigma"]
 

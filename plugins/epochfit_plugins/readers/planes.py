@@ -9,26 +9,24 @@ import math
 import mmap
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from threading import Lock
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from epochfit.plugin import Array, InputError
+from epochfit_plugins.readers.blocks import Window, from_blocks
 from epochfit_plugins.readers.fits_files import Hdu, card
 from epochfit_plugins.readers.problems import unreadable
 
-Window = tuple[slice, slice]
-"""Rows and columns, within the plane."""
-
-MAX_STRIP_PIXELS = 2**23
 MAX_TILE_PIXELS = 2**28
-GZIP_CACHE_BYTES = 2**28
-GZIP_PLANE_BYTES = 2**26  # A larger plane is not kept, but unpacked again for each batch.
+BLOCK_ROWS = 32  # at least, of a tile-compressed image: each call to astropy costs a dozen tiles
+GZIP_BLOCK_BYTES = 2**26  # Large, as gzip must be unpacked from its start to reach any block.
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
@@ -36,7 +34,6 @@ class Plane(ABC):
     """A two-dimensional array, wherever it is kept."""
 
     shape: tuple[int, int]
-    dtype: np.dtype
 
     @abstractmethod
     def gather(self, windows: Sequence[Window]) -> Array:
@@ -69,7 +66,6 @@ class ArrayPlane(Plane):
             raise InputError(f"expected a file's name or an array of numbers, not {values!r:.60}.")
         self.shape = _plane_shape(values.shape, "the array")
         self.values = values.reshape(self.shape)
-        self.dtype = values.dtype
 
     def gather(self, windows: Sequence[Window]) -> Array:
         return _join([self.values[window] for window in windows])
@@ -98,6 +94,8 @@ class FitsPlane(Plane):
     zero: float
     blank: int | None
     tile: tuple[int, int] | None
+    contents: str
+    """The file's hash when it was checked."""
 
     @classmethod
     def of(cls, hdu: Hdu, *, flat: bool = False) -> "FitsPlane":
@@ -113,12 +111,21 @@ class FitsPlane(Plane):
                     raise InputError(f"{hdu}: its tiles are too large. Compress it by rows.")
             scale, zero = float(card(header, "BSCALE") or 1), float(card(header, "BZERO") or 0)
             blank = header.get("BLANK", header.get("ZBLANK")) if bitpix > 0 else None
-            place = (hdu.path, hdu.index, hdu.offset, hdu.gzipped)
-            return cls(*place, stored_shape, shape, _DTYPES[bitpix], scale, zero, blank, tile)
+            place = (hdu.path, hdu.index, hdu.offset, hdu.gzipped, stored_shape, shape)
+            return cls(*place, _DTYPES[bitpix], scale, zero, blank, tile, hdu.contents)
 
-    @property
-    def dtype(self) -> np.dtype:  # type: ignore[override]
-        return self._decode(np.zeros(0, self.stored[-2:])).dtype
+    @classmethod
+    def of_cell(cls, hdu: Hdu, column: str, shape: tuple[int, int]) -> "FitsPlane":
+        """The array of floats in a binary table's first row."""
+        numbers = range(1, hdu.header["TFIELDS"] + 1)
+        names = [hdu.header[f"TTYPE{n}"].upper() for n in numbers]
+        layout = fits.ColDefs([fits.Column(f"c{n}", hdu.header[f"TFORM{n}"]) for n in numbers])
+        index = names.index(column)
+        dtype, start = layout.dtype.fields[f"c{index + 1}"]
+        if dtype.base.kind != "f" or f"TSCAL{index + 1}" in hdu.header:
+            raise InputError(f"{hdu}: {column} must be a plain array of floats.")
+        place = (hdu.path, hdu.index, hdu.offset + start, hdu.gzipped, shape, shape)
+        return cls(*place, f">f{dtype.base.itemsize}", 1.0, 0.0, None, None, hdu.contents)
 
     def gather(self, windows: Sequence[Window]) -> Array:
         with unreadable(self.path, "an image"):
@@ -146,98 +153,36 @@ class FitsPlane(Plane):
     def _from_gzip(self, windows: Sequence[Window]) -> Array:
         ny, nx = self.shape
         row_bytes = nx * np.dtype(self.stored).itemsize
-        if ny * row_bytes <= GZIP_PLANE_BYTES:
-            data = _UNPACKED.read(self.path, self.offset, ny * row_bytes)
-            values = np.ndarray(self.shape, self.stored, data)
-            return _join([values[window] for window in windows])
         with gzip.open(self.path) as stream:
 
-            def read(rows: slice, columns: slice) -> Array:
-                stream.seek(self.offset + rows.start * row_bytes)
-                data = stream.read((rows.stop - rows.start) * row_bytes)
-                return np.frombuffer(data, self.stored).reshape(-1, nx)[:, columns]
+            def unpack(block: Window) -> Array:
+                top, bottom, _ = block[0].indices(ny)
+                stream.seek(self.offset + top * row_bytes)
+                data = stream.read((bottom - top) * row_bytes)
+                return np.frombuffer(data, self.stored).reshape(bottom - top, nx)
 
-            return _by_strips(read, windows, (1, nx))
+            block = (max(GZIP_BLOCK_BYTES // row_bytes, 1), nx)
+            return _join(from_blocks(windows, self._identity(), block, unpack))
 
     def _from_tiles(self, windows: Sequence[Window], tile: tuple[int, int]) -> Array:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            fits.open(self.path, do_not_scale_image_data=True) as hdus,
-        ):
-            section = hdus[self.index].section
+        with ExitStack() as stack:
 
-            def read(rows: slice, columns: slice) -> Array:
+            @cache
+            def section() -> Any:
+                stack.enter_context(warnings.catch_warnings(action="ignore"))
+                hdus = stack.enter_context(fits.open(self.path, do_not_scale_image_data=True))
+                return hdus[self.index].section
+
+            def unpack(block: Window) -> Array:
                 if len(self.stored_shape) == 1:
-                    return section[columns][None]
-                spans = iter((rows, columns))
-                single = len(self.stored_shape) > 2
-                return section[
-                    tuple(0 if single and n == 1 else next(spans) for n in self.stored_shape)
-                ]
+                    return np.array(section()[block[1]][None])
+                spans, extra = iter(block), len(self.stored_shape) > 2
+                index = tuple(0 if extra and n == 1 else next(spans) for n in self.stored_shape)
+                return np.array(section()[index])
 
-            return _by_strips(read, windows, tile)
+            block = (tile[0] * math.ceil(BLOCK_ROWS / tile[0]), tile[1])
+            return _join(from_blocks(windows, self._identity(), block, unpack))
 
-
-class _Unpacked:
-    """The planes last read from gzip files, which cannot be entered in the middle."""
-
-    def __init__(self) -> None:
-        self._planes: dict[tuple[Path, int, int], bytes] = {}
-        self._bytes = 0
-        self._lock = Lock()
-
-    def read(self, path: Path, offset: int, size: int) -> bytes:
-        key = (path, path.stat().st_mtime_ns, offset)
-        with self._lock:
-            if (data := self._planes.pop(key, None)) is None:
-                with gzip.open(path) as stream:
-                    stream.seek(offset)
-                    data = stream.read(size)
-                self._bytes += len(data)
-            self._planes[key] = data
-            while self._bytes > GZIP_CACHE_BYTES:
-                self._bytes -= len(self._planes.pop(next(iter(self._planes))))
-        return data
-
-
-# One for the process, so that its bound holds however many exposures there are.
-_UNPACKED = _Unpacked()
-
-
-def _by_strips(
-    read: Callable[[slice, slice], Array], windows: Sequence[Window], tile: tuple[int, int]
-) -> Array:
-    """Join the windows, unpacking once any tiles that several of them share."""
-    pieces = {}
-    for members, (rows, columns) in _strips(windows, tile):
-        strip = read(rows, columns)
-        for member in members:
-            y, x = windows[member]
-            top, left = y.start - rows.start, x.start - columns.start
-            piece = strip[top : top + y.stop - y.start, left : left + x.stop - x.start]
-            pieces[member] = piece.copy()
-    return _join([pieces[member] for member in range(len(windows))])
-
-
-def _strips(windows: Sequence[Window], tile: tuple[int, int]) -> Iterator[tuple[list[int], Window]]:
-    """Runs of windows, from the top, that cost no more to unpack together than apart."""
-
-    def cost(window: Window) -> int:
-        spans = zip(window, tile, strict=True)
-        return math.prod((-(-s.stop // side) - s.start // side) * side for s, side in spans)
-
-    first, *rest = sorted(range(len(windows)), key=lambda i: [s.start for s in windows[i]])
-    members, union, apart = [first], windows[first], cost(windows[first])
-    for member in rest:
-        window = windows[member]
-        rows, columns = (
-            slice(min(a.start, b.start), max(a.stop, b.stop))
-            for a, b in zip(union, window, strict=True)
-        )
-        apart += cost(window)
-        if cost((rows, columns)) <= min(apart, max(MAX_STRIP_PIXELS, cost(union))):
-            members, union = [*members, member], (rows, columns)
-        else:
-            yield members, union
-            members, union, apart = [member], window, cost(window)
-    yield members, union
+    def _identity(self) -> tuple[Any, ...]:
+        """Changes when the file is written again, even within one tick of the clock."""
+        return self.path, self.offset, self.path.stat().st_mtime_ns, self.contents

@@ -8,7 +8,7 @@ import numpy as np
 
 from epochfit.plugin import Array, InputError, PsfImage, limits
 from epochfit_plugins.readers.fits_files import Hdu, card
-from epochfit_plugins.readers.planes import Plane
+from epochfit_plugins.readers.planes import FitsPlane, Plane
 from epochfit_plugins.readers.problems import unreadable
 
 MAX_PSFEX_VALUES = 2**25
@@ -60,8 +60,9 @@ def is_psfex(hdu: Hdu) -> bool:
 class Psfex:
     """A PSFEx model: images that are weighted by monomials of the scaled position."""
 
-    basis: Array
-    """(terms, ny, nx)."""
+    basis: Plane
+    """(terms, samples). It stays on disk, as a survey has one for every exposure."""
+    shape: tuple[int, int]
     powers: Array
     """(terms, 2): of x and y."""
     zero: Array
@@ -72,8 +73,12 @@ class Psfex:
     def at(self, pixels: Array) -> list[PsfImage]:
         terms = (((pixels - self.zero) / self.scale)[:, None] ** self.powers).prod(axis=2)
         # Row by row, so that a source's PSF does not depend on its batch even by rounding.
-        flat = terms.astype(np.float32)[:, None] @ self.basis.reshape(len(self.basis), -1)
-        return [PsfImage(s, self.oversampling) for s in flat.reshape(-1, *self.basis.shape[1:])]
+        flat = terms.astype(np.float32)[:, None] @ self.basis.whole()
+        images = flat.reshape(-1, *self.shape)
+        # PSFEx centres on sample n // 2. One more row or column makes that the middle.
+        if not all(side % 2 for side in self.shape):
+            images = np.pad(images, [(0, 0), *((0, 1 - side % 2) for side in self.shape)])
+        return [PsfImage(samples, self.oversampling) for samples in images]
 
     def __str__(self) -> str:
         return f"PSFEx of degree {self.powers.max()}, {self.oversampling:.4g} samples a pixel"
@@ -92,18 +97,17 @@ def read_psfex(hdu: Hdu) -> PsfModel:
         return default if found is None else found
 
     with unreadable(hdu, "a PSFEx model"):
-        basis = np.array(np.ma.filled(row["PSF_MASK"], np.nan), dtype=np.float32)
-        shape = basis.shape[-2:] if basis.ndim > 1 else (value("PSFAXIS2"), value("PSFAXIS1"))
+        images = row["PSF_MASK"]
+        shape = images.shape[-2:] if images.ndim > 1 else (value("PSFAXIS2"), value("PSFAXIS1"))
         check_side(shape)
-        basis = basis.reshape(-1, *shape)
+        basis = FitsPlane.of_cell(hdu, "PSF_MASK", images.reshape(-1, math.prod(shape)).shape)
         step = float(value("PSF_SAMP"))
         if not 0.01 <= step <= 100:
             raise InputError(f"{hdu}: PSF_SAMP is {step:g}, which is not a step in pixels.")
-        # PSFEx centres on sample n // 2. One more row or column makes that the middle.
-        basis = np.pad(basis, [(0, 0), (0, 1 - shape[0] % 2), (0, 1 - shape[1] % 2)])
-        if len(basis) == 1 and not value("POLDEG1", 0):
-            return ConstantPsf(PsfImage(basis[0], 1 / step))
-        return Psfex(basis, *_polynomial(hdu, value, len(basis)), 1 / step)
+        if basis.shape[0] == 1 and not value("POLDEG1", 0):
+            flat = Psfex(basis, shape, np.zeros((1, 2), int), np.zeros(2), np.ones(2), 1 / step)
+            return ConstantPsf(flat.at(np.zeros((1, 2)))[0])
+        return Psfex(basis, shape, *_polynomial(hdu, value, basis.shape[0]), 1 / step)
 
 
 def _polynomial(hdu: Hdu, value: Any, terms: int) -> tuple[Array, Array, Array]:

@@ -13,8 +13,10 @@ from epochfit_plugins.readers.problems import Problems, abridged
 from epochfit_plugins.readers.table import Table
 
 # Each in order of preference.
-IDS = ("id", "source_id", "source", "object_id", "objectid", "objid", "number", "name")
-IDS += ("designation", "recno")
+IDS = (
+    *("id", "source_id", "source", "object_id", "objectid", "objid"),
+    *("number", "name", "designation", "recno"),
+)
 SKY_PAIRS = (
     ("ra", "dec"),
     ("ra_icrs", "de_icrs"),
@@ -68,7 +70,7 @@ def read_sources(table: Table, pixel_scale: float | None, problems: Problems) ->
 
 def sources_digest(sources: Sources) -> str:
     """A hash of everything that was read."""
-    digest = hashlib.sha256(np.ascontiguousarray(sources.positions))
+    digest = hashlib.sha256(np.ascontiguousarray(sources.positions).data)
     for start in range(0, len(sources), 2**16):
         digest.update(repr(sources.ids[start : start + 2**16].to_pylist()).encode())
     digest.update(repr((sources.pixel_scale, sources.models, sources.groups)).encode())

@@ -145,7 +145,7 @@ class Table:
             digest.update(repr((name, self.units.get(name))).encode())
             for cell in self.cells(name):
                 if isinstance(cell, np.ndarray | list) and not np.asarray(cell).dtype.hasobject:
-                    digest.update(np.ascontiguousarray(np.ma.filled(cell)))
+                    digest.update(np.ascontiguousarray(np.ma.filled(cell)).data)
                     digest.update(repr(np.shape(cell)).encode())
                 elif isinstance(cell, str | int | float | date | None):
                     digest.update(f"{cell!r},".encode())

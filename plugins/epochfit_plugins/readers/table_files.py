@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -83,8 +84,24 @@ def _from_file(given: Path, known: Collection[str], limit: int) -> Table:
 
             columns = _from_object(ascii_tables.read(text.strip().split("\n"), format="ecsv"))
         else:
-            return read_delimited(path, text, known, limit)
+            table = read_delimited(path, text, known, limit)
+            return replace(table, warnings=table.warnings + _encoding_doubt(path, text))
     return Table.of(str(path), path.parent, columns)
+
+
+def _encoding_doubt(path: Path, text: str) -> tuple[str, ...]:
+    """A warning if the text was not Unicode, since its code page can only be guessed."""
+    if text.isascii() or b"\0" in (raw := path.read_bytes()):
+        return ()
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        return (
+            f"{path}, line {line}: not UTF-8, so read as Windows-1252. "
+            "If names look wrong, save the table as UTF-8.",
+        )
+    return ()
 
 
 def _from_object(given: Any) -> _Columns:
