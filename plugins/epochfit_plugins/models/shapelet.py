@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import ValidationInfo, field_serializer, field_validator, model_validator
 
-from epochfit.plugin import Sampler, Selection, ShapeletModel
+from epochfit.plugin import Array, Sampler, Selection, ShapeletModel, Stack
 from epochfit.shapelets import Basis, galaxy_basis
 from epochfit_plugins.models.basis_settings import Part, build, dump, parse
+from epochfit_plugins.models.first_ellipse import first_ellipse
 
 
 class Shapelet(ShapeletModel):
@@ -52,6 +53,14 @@ class Shapelet(ShapeletModel):
         if profiles and not rich:
             return profiles
         return galaxy_basis(Basis.join(rich), profiles=profiles, circularize=bool(self.circularize))
+
+    def start(self, stack: Stack) -> Array:
+        """Details can fit a bright galaxy on quite the wrong ellipse, so they start near the right."""
+        ellipse = None if self.flux.all() else first_ellipse(stack)
+        if ellipse is None:
+            return super().start(stack)
+        shape = [*ellipse.center, ellipse.eta.real, ellipse.eta.imag]
+        return np.array([[*shape, np.log(ellipse.radius * size)] for size in (0.8, 1.0, 1.25, 1.6)])
 
     def default_prior(self) -> Selection:
         if isinstance(self.basis, Path):

@@ -1,0 +1,48 @@
+"""A first guess at a galaxy's ellipse, from the adaptive moments of its best stamps."""
+
+import numpy as np
+
+from epochfit.plugin import Array, Stack
+from epochfit.shapelets import Ellipse
+
+STAMPS = 3
+ITERATIONS = 30
+# Below this S/N the moments wander, and the posterior may have several peaks.
+SIGNIFICANCE = 15.0
+# Light whose centre is further off than this many of its own σ may be a neighbour's.
+NEAR = 1.0
+# A galaxy's half-light radius over the σ of its best Gaussian, seen through the atmosphere.
+RADIUS_PER_SIGMA = 1.35
+# The least variance that is left after deconvolution, over the PSF's.
+UNRESOLVED = 0.03
+
+
+def first_ellipse(stack: Stack) -> Ellipse | None:
+    """The half-light ellipse, free of the PSF; None unless the source is plain to see."""
+    stack = stack[np.argsort(stack.noise * stack.seeing)[:STAMPS]]
+    used = stack.weights > 0
+    points = stack.offsets().swapaxes(0, 1)[:, used]
+    weights, pixels = stack.weights[used], stack.pixels[used]
+    psf = np.average(stack.psf_covariance, axis=0, weights=stack.noise**-2)
+    centre, covariance = np.zeros(2), 2 * psf
+    for _ in range(ITERATIONS):
+        offsets = points - centre[:, None]
+        window = np.exp(-0.5 * (offsets * (np.linalg.inv(covariance) @ offsets)).sum(axis=0))
+        light = window * pixels
+        if not light.sum() > 0:
+            return None
+        centre = centre + offsets @ light / light.sum()
+        moments = _at_least(2 * (offsets * light) @ offsets.T / light.sum(), psf, 0.5)
+        change, covariance = np.linalg.solve(covariance, moments) - np.eye(2), moments
+        if np.abs(change).max() < 0.01:
+            break
+    significance = weights @ light / np.sqrt(weights @ window**2)
+    if significance < SIGNIFICANCE or centre @ np.linalg.solve(covariance, centre) > NEAR**2:
+        return None
+    (xx, xy), (_, yy) = RADIUS_PER_SIGMA**2 * _at_least(covariance - psf, psf, UNRESOLVED)
+    return Ellipse.from_moments(xx=xx, yy=yy, xy=xy, center=(centre[0], centre[1]))
+
+
+def _at_least(covariance: Array, psf: Array, share: float) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * variances.clip(share * np.trace(psf) / 2) @ axes.T
