@@ -4,6 +4,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+import epochfit
 from epochfit_plugins.readers.tables import Tables
 
 
@@ -61,6 +62,13 @@ class Scene:
 
     def exposure(self, **cells):
         return self.read(**cells).exposures[0]
+
+    def measure(self, name, **inputs):
+        """The stars' fluxes and their errors, from a whole run."""
+        config = {"models": {"star": "point"}, "calibrations": [], **inputs}
+        config["measure"] = {"operators": ["flux"]}
+        catalog = epochfit.run(config, out=self.folder / name, workers=1).catalog
+        return [np.array(catalog[column]) for column in ("star_flux_r", "star_flux_r_err")]
 
     def assert_clean(self, exposure, bad=(), atol=1e-3):
         """The exposure gives the scene's own pixels in nJy, less the `bad` (y, x)."""

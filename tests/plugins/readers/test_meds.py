@@ -13,7 +13,9 @@ from epochfit_plugins.readers.meds import Meds
 ROWS = np.arange(2)
 
 
-def write_meds(scene, name, *, objects=(0, 1), packed=False, psf_offset=(0, 0), **changes):
+def write_meds(
+    scene, name, *, psf=None, objects=(0, 1), packed=False, psf_offset=(0, 0), **changes
+):
     """The scene's stars in a coadd and one exposure, with positions and Jacobians from GalSim."""
     wcs, rows, stamps = galsim.GSFitsWCS(header=dict(scene.header)), [], []
     for place, index in enumerate(objects):
@@ -35,7 +37,8 @@ def write_meds(scene, name, *, objects=(0, 1), packed=False, psf_offset=(0, 0), 
     image = np.concatenate(stamps).astype("f4")
     mask = np.zeros(len(image), "i4")
     mask[1600 + 20 * 40 + 20] = 4
-    psf = galsim.Gaussian(sigma=2).drawImage(nx=33, ny=31, scale=1, offset=psf_offset).array
+    if psf is None:
+        psf = galsim.Gaussian(sigma=2).drawImage(nx=33, ny=31, scale=1, offset=psf_offset).array
     planes = {"image_cutouts": image, "weight_cutouts": np.full_like(image, 1 / 16)}
     planes |= {"bmask_cutouts": mask, "psf": psf.ravel()}
     options = {"compression_type": "GZIP_1", "quantize_level": 0, "tile_shape": (500,)}
@@ -139,3 +142,14 @@ def test_refusals(scene, changes, message):
 def test_other_fits_files_and_unknown_bands_are_refused_together(scene):
     with pytest.raises(InputError, match=r"(?s)object_data.*no band"):
         Meds(files=[scene.write("a.fits", scene.image), write_meds(scene, "b.fits")]).read()
+
+
+def test_a_run_on_meds_matches_one_on_the_image(scene):
+    survey = {"id": [1, 2], "ra": scene.positions[:2, 0], "dec": scene.positions[:2, 1]}
+    name = write_meds(scene, "a.fits", psf=np.pad(scene.psf, [(3, 3), (4, 4)]))
+    reader = {"plugin": "meds", "files": {"r": name}, "mask_bits": 1}
+    flux, error = scene.measure("meds", reader=reader)
+    twin, twin_error = scene.measure("image", exposures=[scene.row()], sources=survey)
+    # A stamp ends where its cut-out does, so the pixels are not quite the same.
+    np.testing.assert_allclose(flux, twin, atol=0.5 * error.min())
+    np.testing.assert_allclose(error, twin_error, rtol=0.05)
