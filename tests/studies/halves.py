@@ -51,7 +51,7 @@ def comparisons(survey, label, model, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sources", type=int, default=40)
+    parser.add_argument("--sources", type=int, default=50)
     count, random = parser.parse_args().sources, np.random.default_rng(0)
     print(f"{'':20}flagged   rms of: mean/σ    ln σ    ln Z  ln Z/error   mean ln Z")
     with workspace() as folder:
@@ -59,6 +59,8 @@ def main():
             objects = draw_objects(count, random, stars=label == "star", snr=(10, 200))
             survey = observe(objects, 4, random)
             del survey["calibrations"]
+            # An evidence is that of the pixels used, so every run must use the same.
+            survey["fit"] = {"stamp_radius": 4.5}
             for name, pair in comparisons(survey, label, model, folder).items():
                 *results, flagged = differences(*pair)
                 rms = "".join(f"{np.sqrt(np.mean(x[~flagged] ** 2)):9.2f}" for x in results)

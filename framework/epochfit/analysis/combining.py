@@ -150,8 +150,9 @@ def _product(
     for likelihood in likelihoods:
         features = likelihood.features(points) - likelihood.centre
         shift, response = weights @ features, (standard.T * weights) @ features
-        evidence_variance += shift @ likelihood.noise @ shift
-        mean_variance += np.sum(response @ likelihood.noise * response, axis=1)
+        # The evidence turns on each likelihood's tail, where the terms left out matter most.
+        evidence_variance += likelihood.variance(shift[None], every_term=True)[0]
+        mean_variance += likelihood.variance(response, every_term=False)
     ess = 1 / mean_variance.mean()
 
     values, coefficients = space.split(points)

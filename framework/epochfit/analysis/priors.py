@@ -52,7 +52,10 @@ class FullPrior:
 
     def log_density(self, layout: Layout, values: Array, coefficients: Array) -> Array:
         """ln p (draw,) at `values` (draw, parameter) and `coefficients` (draw, block, n)."""
-        pairs = zip(self.plugin.parameters(layout), values.T, strict=True)
+        # A source that lacks a band may lack some of the prior's own parameters.
+        parameters = self.plugin.parameters(layout)
+        values = values[:, [self.names.index(parameter.name) for parameter in parameters]]
+        pairs = zip(parameters, values.T, strict=True)
         total = np.sum([parameter.log_prior(value) for parameter, value in pairs], axis=0)
         # A plugin need not cope with parameters outside their bounds, or with padding.
         inside = np.isfinite(total) & np.isfinite(coefficients).all(axis=(1, 2))

@@ -94,21 +94,30 @@ def reweighting(description: Description, old: FullPrior | None, new: FullPrior,
 def _reweight(
     source: SourceDraws, description: Description, old: FullPrior | None, new: FullPrior, seed: int
 ) -> SourceDraws:
-    before = {p.name: (p, v) for p, v in zip(description.parameters, source.values.T, strict=True)}
+    stored = zip(description.parameters, source.values.T, strict=True)
+    before = {p.name: (p, values) for p, values in stored if np.isfinite(values).all()}
+    after = {p.name: p for p in new.plugin.parameters(new.layout(source))}
     # A parameter that only one prior has is given to the other as an independent one, with the
     # same density. So a new one is drawn from its prior, and neither changes the evidence.
-    parameters, random = new.description.parameters, source.random(seed)
-    values = StandardSpace(parameters).to_values(random.normal(size=(len(source), len(parameters))))
-    unshared = np.zeros(len(source))
-    for i, parameter in enumerate(parameters):
-        if parameter.name in before:
-            values[:, i] = before[parameter.name][1]
+    values = np.full((len(source), len(new.names)), np.nan)
+    unshared, random = np.zeros(len(source)), source.random(seed)
+    for name, parameter in after.items():
+        if name in before:
+            values[:, new.names.index(name)] = before[name][1]
         else:
-            unshared -= parameter.log_prior(values[:, i])
+            drawn = StandardSpace([parameter]).to_values(random.normal(size=(len(source), 1)))[:, 0]
+            values[:, new.names.index(name)] = drawn
+            unshared -= parameter.log_prior(drawn)
     for name, (parameter, value) in before.items():
-        if name not in new.names:
+        if name not in after:
             unshared += parameter.log_prior(value)
-    best = dict(zip(before, source.fit["best_parameters"] or (), strict=False))
+    best = dict(
+        zip(
+            (p.name for p in description.parameters),
+            source.fit["best_parameters"] or (),
+            strict=False,
+        )
+    )
     moved = replace(source, values=values).noting(best_parameters=list(map(best.get, new.names)))
     log_prior = new.log_density(new.layout(source), *flattened(moved)).reshape(source.weights.shape)
     with np.errstate(invalid="ignore"):  # where a draw has no weight

@@ -5,8 +5,8 @@ terms in whitened coordinates, and those terms of third and fourth order that th
 η maximises the likelihood of the draws. The prior enters exactly, so its edges need no care.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -28,6 +28,7 @@ MAX_EXTRA_TERMS = 24
 # A term is added when its score passes a test with this chance of a false alarm among all terms.
 FALSE_ALARM = 0.1
 NEWTON_STEPS = 30
+RIDGE = 1e-6  # keeps the terms' information matrix invertible
 
 
 def student(mean: Array, covariance: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -61,17 +62,18 @@ class Surrogate:
     offset: float = 0.0
     centre: Array = field(default_factory=lambda: np.zeros(0))
     """(feature,): the features' mean under its own posterior."""
-    noise: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """(feature, feature): the Monte Carlo covariance of `slopes`."""
+    information: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """(feature, feature): what the draws tell of `slopes`, as an inverse covariance."""
     fits: bool = True
     """Whether the draws show nothing that it lacks."""
 
-    def features(self, points: Array, terms: Sequence[tuple[int, ...]] | None = None) -> Array:
+    def features(self, points: Array) -> Array:
         """(n, term) at `points` (n, d)."""
         white = solve_triangular(self.root, (points[:, self.axes] - self.mean).T, lower=True)
         level = SATURATION * np.tanh(white / SATURATION)
-        terms = self.terms if terms is None else terms
-        return np.array([(white if len(t) < 3 else level)[list(t)].prod(axis=0) for t in terms]).T
+        return np.array(
+            [(white if len(t) < 3 else level)[list(t)].prod(axis=0) for t in self.terms]
+        ).T
 
     def __call__(self, points: Array) -> Array:
         return self.features(points) @ self.slopes - self.offset
@@ -101,8 +103,6 @@ class Surrogate:
         guess = cls(axes, mean[axes], root, tuple(terms + extra), start)
         seen, model = guess.features(points), guess.features(reference)
         target = flat @ seen
-        # Each row's part in the error of the target: a row's inner draws are not independent.
-        parts = ((seen - target) * flat[:, None]).reshape(*weights.shape, -1).sum(axis=1)
         size = effective_size(weights.sum(axis=1))
         used, slopes = list(range(len(terms))), start
         threshold = chi2.isf(FALSE_ALARM / len(extra), 1)
@@ -119,12 +119,25 @@ class Surrogate:
             if scores.max() < threshold or len(used) == len(terms) + MAX_EXTRA_TERMS:
                 break
             used, slopes = [*used, int(scores.argmax())], np.append(slopes, 0.0)
-        errors = parts[:, used] @ inverse
         fits = scores.max() < threshold and effective_size(fitted) > min(size, len(base) / 20)
-        kept = tuple(guess.terms[i] for i in used)
-        return cls(
-            axes, guess.mean, root, kept, slopes, offset, target[used], errors.T @ errors, fits
+        return replace(
+            guess,
+            slopes=np.bincount(used, slopes, len(target)),
+            offset=offset,
+            centre=fitted @ model,
+            information=size * centred.T @ centred,
+            fits=fits,
         )
+
+    def variance(self, gradients: Array, *, every_term: bool) -> Array:
+        """The Monte Carlo variance (n,) of quantities with these `gradients` (n, term) in `slopes`.
+
+        With `every_term`, those that were left out count as unknown, and not as zero.
+        """
+        terms = np.flatnonzero((self.slopes != 0) | every_term)
+        information, gradients = self.information[np.ix_(terms, terms)], gradients[:, terms]
+        steps = np.linalg.solve(information + RIDGE * np.diag(np.diag(information)), gradients.T)
+        return np.sum(gradients * steps.T, axis=1)
 
 
 def _match(

@@ -20,7 +20,8 @@ from studies.mosaics import fit, shapelet
 def test_combined_halves_and_a_new_prior_agree_with_fresh_runs(tmp_path, model):
     random = np.random.default_rng(0)
     objects = draw_objects(4, random, stars=model["plugin"] == "point", snr=(20, 100))
-    for name, pair in comparisons(observe(objects, 4, random), "m", model, tmp_path).items():
+    survey = observe(objects, 4, random) | {"fit": {"stamp_radius": 4.5}}
+    for name, pair in comparisons(survey, "m", model, tmp_path).items():
         shifts, widths, _, pulls, flagged = differences(*pair)
         assert flagged.sum() <= 1, name
         # No unflagged sample has an effective size under 25, for which the rms shift is 0.2.
