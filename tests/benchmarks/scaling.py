@@ -19,6 +19,15 @@ import pyarrow.parquet as pq
 from epochfit.simulate import simulate_survey
 
 COMMAND = [sys.executable, "-m", "epochfit.cli"]
+COUNT_COMPILATIONS = """
+import sys
+from numba.core import event
+import epochfit
+
+with event.install_recorder("numba:compile") as recorder:
+    epochfit.run(sys.argv[1], sys.argv[2], progress=False)
+print(sum(record.is_start for _, record in recorder.buffer))
+"""
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ def simulate(folder, sources, exposures):
     return folder
 
 
-def fit(survey, name, workers=1, environment=None):
+def fit(survey, name, workers, environment):
     options = ["--out", survey / name, "--workers", workers, "--no-progress"]
     cost = measure("run", survey / "config.toml", *options, environment=environment)
     print(
@@ -68,19 +77,19 @@ def fit(survey, name, workers=1, environment=None):
     return cost
 
 
-def compiled_files(cache):
-    return {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb[ic]")}
+def compilations(survey, name, environment):
+    """How many functions a run compiles in a new process, and how long the run takes."""
+    start = time.perf_counter()
+    command = [sys.executable, "-c", COUNT_COMPILATIONS, survey / "config.toml", survey / name]
+    count = int(subprocess.check_output(command, env=environment))
+    return count, time.perf_counter() - start
 
 
 def benchmark(scratch, sources, exposures):
     """Yield a description, a figure and whether it meets its target."""
-    cache = scratch / "compiled"
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
-    tiny = simulate(scratch / "4 sources", 4, exposures)
-    first = fit(tiny, "first run", 1, environment)
-    before = compiled_files(cache)
-    second = fit(tiny, "second run", 1, environment)
-    changed = len(compiled_files(cache).items() - before.items())
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(scratch / "compiled")}
+    tiny = simulate(scratch / "tiny", 12, exposures)
+    (first, cold), (second, warm) = (compilations(tiny, name, environment) for name in "ab")
 
     few = simulate(scratch / f"{sources} sources", sources, exposures)
     many = simulate(scratch / f"{10 * sources} sources", 10 * sources, exposures)
@@ -97,12 +106,8 @@ def benchmark(scratch, sources, exposures):
     yield "speed of two workers over one (at least 1.7)", f"{gain:.2f}", gain >= 1.7
     yield "their catalogues are identical", one.equals(two), one.equals(two)
     yield "seconds for --help (at most 0.5)", f"{answer:.2f}", answer <= 0.5
-    yield (
-        f"kernel files that a second run wrote (none; the first wrote {len(before)}, "
-        f"in {first.seconds - second.seconds:.0f} s)",
-        changed,
-        bool(before) and not changed,
-    )
+    before = f"the first compiles {first}, in {cold - warm:.0f} s"
+    yield f"functions that a second run compiles (none; {before})", second, first and not second
 
 
 def main():

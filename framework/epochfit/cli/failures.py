@@ -1,6 +1,7 @@
 """How errors and warnings reach the terminal: a message and an exit status, no traceback."""
 
 import errno
+import os
 import warnings
 from typing import Any, NoReturn
 
@@ -43,11 +44,13 @@ def _explain(error: Exception) -> None:
     if isinstance(error, WorkerError):
         _fail(STOPPED, f"{error} Finished batches are kept; give the same command to go on.")
     if isinstance(error, OSError):
-        fault = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        if error.errno in NO_ROOM:
-            cure = "What was finished is kept. Make room, and give the same command to go on."
-            _fail(STOPPED, f"The disk is full, or a quota is used up ({fault}). {cure}")
-        _fail(BAD_INPUT, fault)
+        if error.errno and error.errno in NO_ROOM:
+            _fail(
+                STOPPED,
+                f"The disk is full, or a quota is used up ({os.strerror(error.errno)}). Finished "
+                "batches are kept; make room, and give the same command to go on.",
+            )
+        _fail(BAD_INPUT, f"{error.filename}: {error.strerror}" if error.filename else str(error))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -22,8 +22,9 @@ class WorkerError(RuntimeError):
 class Pool(Protocol):
     """Workers that each hold the job."""
 
-    deaths: tuple[type[BaseException], ...]
-    """What a future raises when its worker has died."""
+    @property
+    def deaths(self) -> tuple[type[BaseException], ...]:
+        """What a future raises when its worker has died."""
 
     def capacity(self) -> int:
         """How many tasks may be unfinished at once."""

@@ -86,19 +86,18 @@ def test_two_workers_one_of_them_killed(run, survey, serial, out):
     assert (out / "run.log").read_text().count("A worker died") == 1
 
 
-def test_dask_with_a_worker_killed(run, survey, serial, out, cluster, dask_worker, wait_until):
+def test_dask_workers_that_cannot_see_the_folder_one_of_them_killed(
+    run, survey, serial, out, cluster, dask_worker, wait_until, monkeypatch
+):
+    def unseen(folder, token):
+        return Claim(folder, token.with_name("elsewhere"))
+
+    monkeypatch.setattr("epochfit.pipeline.folder.Claim", unseen)
     out.with_suffix(".mine").touch()
     with dask_worker() as first, dask_worker() as second:
         wait_until(lambda: len(cluster.scheduler.workers) == 2)
         assert_same(run(survey, out, scheduler=cluster.scheduler_address), serial)
         assert {first.poll(), second.poll()} == {None, -signal.SIGKILL}
-
-
-def test_results_come_home_from_workers_that_cannot_see_the_folder(
-    run, survey, serial, out, monkeypatch
-):
-    monkeypatch.setattr(Claim, "holds", lambda claim: False)
-    assert_same(run(survey, out), serial)
 
 
 def test_a_killed_run_leaves_no_workers_and_resumes(run, survey, serial, out, wait_until):
