@@ -17,7 +17,7 @@ class Flag(Enum):
     HEAVY_TAILS = True, "The importance weights have a Pareto k above 0.7."
     NOT_CONVERGED = True, "The search for the best fit, or for its calibrations, did not settle."
     POOR_FIT = True, "The model leaves large residuals where the source's light falls."
-    PRIOR_EDGE = True, "The data ask for far more flux than the prior allows."
+    PRIOR_EDGE = True, "The data press against the end of the prior, in flux or in position."
     OPERATOR_FAILED = True, "An operator raised an exception, so its columns are null."
     EDGE = False, "The source's stamp crosses the edge of an exposure."
     MISSING_BAND = False, "A band has no usable exposure here, so its columns are null."

@@ -20,7 +20,8 @@ from epochfit.likelihood.member import Pose
 # fixed is right to a few per cent, so errs by a few per cent of that.
 TOLERANCE = 2.0
 MAX_ROUNDS = 10
-# Heavy masks spoil the coadd's curvature, and the rounds then converge only on the exposures.
+# Where the coadd's curvature is poor, as its broken promises or slow rounds show, the rest are
+# on the exposures.
 COADD_ROUNDS = 4
 
 
@@ -74,18 +75,32 @@ def find_best_fit(
     present = [(member, label) for member, label in enumerate(hypothesis) if label is not None]
     peak, *rivals = _first_peaks(scene, posterior, [starts.get(key) for key in present])
     coefficients = posterior.smooth(peak.point[None]).coefficients
-    expansion = None
+    poses = unknowns.poses(peak.point, coefficients[0, 0])
+    about, coadd = settle(scene.stack, scene.nuisance, members, poses), True
     for attempt in range(MAX_ROUNDS):
-        poses = unknowns.poses(peak.point, coefficients[0, 0])
-        about = settle(scene.stack, scene.nuisance, members, poses, expansion)
-        likelihood = scene.likelihood(members, poses, about, coadd=attempt < COADD_ROUNDS)
-        posterior, expansion = Posterior(unknowns, likelihood), about.next_expansion
+        likelihood = scene.likelihood(members, poses, about, coadd and attempt < COADD_ROUNDS)
+        posterior, start = Posterior(unknowns, likelihood), peak
         peak = climb(objective_of(posterior), peak.point, peak.covariance)
         coefficients = posterior.smooth(peak.point[None]).coefficients
         gain = float(posterior.log_likelihood(peak.point[None], coefficients)[0, 0])
         gain -= about.log_likelihood
-        if settled := abs(gain) < TOLERANCE + 0.005 * about.misfit:
+        settled = bool(abs(gain) < TOLERANCE + 0.005 * about.misfit)
+        if settled or attempt == MAX_ROUNDS - 1:
             break
+        moved = unknowns.poses(peak.point, coefficients[0, 0])
+        there = settle(scene.stack, scene.nuisance, members, moved, about.next_expansion)
+        promised = about.log_likelihood + gain
+        if likelihood.name == "coadd" and abs(there.log_likelihood - promised) > 1 + 0.5 * abs(
+            gain
+        ):
+            coadd = False
+        if (
+            likelihood.name == "coadd"
+            and there.log_likelihood < min(promised, about.log_likelihood) - 5
+        ):
+            peak = start
+        else:
+            poses, about = moved, there
     peaks = [peak, *(climb(objective_of(posterior), r.point, r.covariance) for r in rivals)]
     chi2 = float(about.chi2.sum()) - 2 * gain
     return BestFit(hypothesis, posterior, peaks, coefficients[0, 0], poses, about, chi2, settled)
@@ -105,8 +120,6 @@ def _first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) 
             point = _best(objective, _prior_guesses(posterior, slot, point))
         model_guesses = slot.member.model.start(slot.member.placement.view(scene.stack))
         guesses = _replaced(unknowns, point, first, np.asarray(model_guesses, dtype=float))
-        if len(unknowns.slots) > 1:
-            guesses = guesses[_stays_home(unknowns, slot, guesses)]
         point = _best(objective, guesses)
         if len(slot.parameters) > count:
             point = _best(objective, _prior_guesses(posterior, slot, point))
@@ -154,13 +167,3 @@ def _prior_guesses(posterior: Posterior, slot: Slot, point: Array) -> Array:
     flux = signal / np.maximum(weight, 1e-3 * np.median(weight) + 1e-200)
     first = slot.dimensions.start + len(slot.layout.parameters)
     return _replaced(unknowns, point, first, slot.prior.start(slot.layout, flux))
-
-
-def _stays_home(unknowns: Unknowns, slot: Slot, guesses: Array) -> Array:
-    """Which guesses leave a member nearest to its own listed position, lest it take another's light."""
-    placement = slot.member.placement
-    moved = unknowns.space.to_values(guesses)[:, slot.dimensions][:, :2] @ placement.rotation.T
-    listed = np.array([m.placement.offset for m in unknowns.members if m is not slot.member])
-    others = np.linalg.norm(placement.offset + moved[:, None] - listed, axis=2).min(axis=1)
-    own = np.linalg.norm(moved, axis=1)
-    return (own <= 0.5 * others) | (own == own.min())

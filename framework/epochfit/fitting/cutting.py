@@ -20,6 +20,8 @@ from epochfit.stack import Stack
 BUDGET = 3_000_000
 # A stamp shows a source if it has this share of its core, or of its disc (around a masked core).
 MIN_CORE, MIN_DISC = 0.02, 0.5
+# A source is measured, and a band trusted, if one stamp has this share of the core.
+GOOD_CORE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,11 @@ class Cutout:
     def shows(self) -> Array:
         """(exposure, member): whether the stamp has enough of the member to measure it."""
         return (self.shares[..., 0] > MIN_CORE) | (self.shares[..., 1] > MIN_DISC)
+
+    @property
+    def measurable(self) -> Array:
+        """(member,): whether any stamp has its core. A saturated star's wings say little."""
+        return (self.shares[..., 0] > GOOD_CORE).any(axis=0)
 
     def without(self, unwanted: Array, reason: str) -> "Cutout":
         """This cutout less the `unwanted` (exposure,) stamps."""
@@ -169,7 +176,7 @@ class Cutter:
             stack.jacobian,
             np.array([p.offset for p in placements]),
             np.ascontiguousarray(radius),
-            np.maximum(stack.seeing[:, None] / FWHM_PER_SIGMA, reach / 8),
+            np.maximum(stack.seeing[:, None] / FWHM_PER_SIGMA, reach / 24),
         )
         cutout = Cutout(group, placements, replace(stack, region=region), shares, dropped)
         return cutout.without(~cutout.shows.any(axis=1), "masked")

@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from epochfit.fitting.neighbours import Cleared, Sketch, masked
 from epochfit.fitting.residuals import Residuals
 from epochfit.fitting.sampling import Outcome, sample
 from epochfit.fitting.scene import Scene
+from epochfit.flags import Flag
 from epochfit.interfaces.sampler import Peak
 from epochfit.interfaces.wrappers import Hypothesis
 
 # Setting one stamp aside can uncover another.
 MAX_INSPECTIONS = 4
+# A hypothesis this far below the best in log evidence is sampled in a hurry, unless some
+# unflagged result rests on it.
+HOPELESS = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,8 @@ class GroupResult:
     """What is known of a group's members."""
 
     scene: Scene
+    labels: list[list[str]] = field(default_factory=list)
+    """The models that were fitted to each member."""
     accounts: list[dict[Hypothesis, float]] = field(default_factory=list)
     """For each member, the hypotheses about the others that count, with their log priors."""
     outcomes: dict[Hypothesis, Outcome] = field(default_factory=dict)
@@ -105,8 +112,8 @@ def fit_group(job: Job, cleared: Cleared) -> GroupResult:
 
 
 def _labels(scene: Scene) -> list[list[str]]:
-    """The models to fit to each member; none if no stamp shows it."""
-    rows, shown = scene.cutout.group.rows.tolist(), scene.cutout.shows.any(axis=0)
+    """The models to fit to each member; none if it cannot be measured."""
+    rows, shown = scene.cutout.group.rows.tolist(), scene.cutout.measurable
     return [scene.job.labels(row) if seen else [] for row, seen in zip(rows, shown, strict=True)]
 
 
@@ -134,15 +141,19 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
     accounts = [{search.lead(labels): 0.0}]
     if blend and len(labels) > 1:
         accounts = blend.hypotheses(options, search.lead(labels), search.score)
-    needed = dict.fromkeys(
-        with_label(account, member, label)
-        for member, own in enumerate(accounts)
-        for account in own
-        for label in options[member]
-        if labels[member]
-    )
-    outcomes = {h: _sample(scene, search.fit(h)) for h in needed if any(h)}
-    return GroupResult(scene, accounts, outcomes, {h: search.residuals(h) for h in outcomes})
+    users: dict[Hypothesis, list[int]] = {}
+    for member in (member for member, own in enumerate(labels) if own):
+        for account, label in product(accounts[member], options[member]):
+            if any(hypothesis := with_label(account, member, label)):
+                users.setdefault(hypothesis, []).append(member)
+    best, outcomes = max(map(search.score, users)), {}
+    for hypothesis, members in users.items():
+        hopeless = search.score(hypothesis) < best - HOPELESS and all(
+            hypothesis[i] is None or Flag.POOR_FIT in search.residuals(hypothesis).flags(i)
+            for i in members
+        )
+        outcomes[hypothesis] = _sample(scene, search.fit(hypothesis), hurry=hopeless)
+    return GroupResult(scene, labels, accounts, outcomes, {h: search.residuals(h) for h in users})
 
 
 def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
@@ -156,7 +167,7 @@ def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
         shown = [own if seen else [] for own, seen in zip(labels, _labels(scene), strict=True)]
         if not any(shown):
             break
-        spoilt = search.residuals(search.lead(shown)).spoilt(scene.band)
+        spoilt = search.residuals(search.lead(shown)).spoilt()
         if not spoilt.any():
             break
         search = _Search(Scene(job, scene.cleared.without(spoilt, "spoilt")))
@@ -172,7 +183,7 @@ def _with_photon_noise(scene: Scene, fit: BestFit) -> Cleared:
     return replace(cleared, cutout=replace(cleared.cutout, stack=replace(stack, weights=weights)))
 
 
-def _sample(scene: Scene, fit: BestFit) -> Outcome:
+def _sample(scene: Scene, fit: BestFit, *, hurry: bool = False) -> Outcome:
     job = scene.job
     recipes = [job.config.recipes[label] for label in fit.hypothesis if label is not None]
     # The members' samplers may differ; that of the hardest member serves them all.
@@ -180,4 +191,4 @@ def _sample(scene: Scene, fit: BestFit) -> Outcome:
     ids = [job.survey.sources.ids[row].as_py() for row in scene.cutout.group.rows.tolist()]
     digest = hashlib.sha256(repr(([str(i) for i in ids], fit.hypothesis)).encode()).digest()
     rng = np.random.default_rng([job.config.seed, int.from_bytes(digest[:16])])
-    return sample(scene, fit, hardest.sampler, rng)
+    return sample(scene, fit, hardest.sampler, rng, hurry=hurry)

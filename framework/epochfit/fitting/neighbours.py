@@ -18,6 +18,8 @@ from epochfit.stack import Stack
 # which cover its calibration errors, a variable's changes and an imperfect model.
 LOOSENESS = 5.0
 FLOORS = np.array([0.5, 0.3, 0.3, 0.05, 0.05, 0.05])
+# The rms of a halo's terms, over the pixel noise.
+HALO = 10.0
 # A column with less weight than this on every exposure is left out.
 NEGLIGIBLE = 0.1
 
@@ -54,26 +56,34 @@ class Cleared:
 
 
 def clear(job: Job, cutout: Cutout, sketches: Mapping[int, Sketch]) -> Cleared:
-    """Subtract the neighbours that have a sketch, and mask the others."""
+    """Subtract the neighbours that have a sketch. Mask the others, and unmeasurable members."""
     group, stack = cutout.group, cutout.stack
     assert stack is not None
-    rows = group.neighbours.tolist()
-    if not rows:
+    rows, measurable = group.neighbours.tolist(), cutout.measurable
+    if not measurable.any() or (measurable.all() and not rows):
         return Cleared(cutout, np.zeros((len(stack), 1, 1)), None)
-    light, columns = np.zeros(stack.pixels.shape), []
+    light, columns, halo = np.zeros(stack.pixels.shape), [], False
+    intruders = [
+        (cutout.placements[i], group.footprints[i, 0]) for i in np.flatnonzero(~measurable)
+    ]
     placements = place(job, int(group.rows[0]), rows)
     for row, placement, reach in zip(rows, placements, group.neighbour_reach, strict=True):
+        halo |= reach > max(2 * group.footprints[0, 0], np.hypot(*placement.offset))
         if row in sketches:
             member, pose = Member(sketches[row].model, placement), sketches[row].pose(stack)
             first = geometry_derivatives(stack, [member], [pose])[0]
             light += (first[:, 0] + member.remainder(stack, pose)).reshape(light.shape)
             columns.append(_uncertainty(stack, first, pose.coefficients @ member.model.flux, reach))
         else:
-            cutout = masked(cutout, placement, reach)
+            intruders.append((placement, reach))
+    if halo or intruders:
+        columns.append(_smooth_light(stack))
+    cutout = replace(cutout, stack=replace(stack, pixels=stack.pixels - light))
+    for placement, reach in intruders:
+        cutout = masked(cutout, placement, reach)
     assert cutout.stack is not None
-    cutout = replace(cutout, stack=replace(cutout.stack, pixels=stack.pixels - light))
-    cleared = Cleared(cutout, light, np.concatenate(columns, axis=1) if columns else None)
-    return cleared.without(~cutout.stack.weights.any(axis=(1, 2)), "masked")  # type: ignore[union-attr]
+    cleared = Cleared(cutout, light, np.concatenate(columns, axis=1))
+    return cleared.without(~cutout.stack.weights.any(axis=(1, 2)), "masked")
 
 
 def masked(cutout: Cutout, intruder: Placement, reach: float) -> Cutout:
@@ -102,3 +112,12 @@ def _uncertainty(stack: Stack, derivatives: Array, flux: Array, reach: float) ->
     columns = derivatives * sigma[..., None].astype(np.float32)
     weights = stack.weights.reshape(len(stack), -1)
     return columns[:, np.einsum("ecp,ecp,ep->ec", columns, columns, weights).max(0) > NEGLIGIBLE]
+
+
+def _smooth_light(stack: Stack) -> Array:
+    """A free quadratic background, for wings that no model or mask has removed."""
+    y, x = np.reshape(
+        np.meshgrid(*(np.linspace(-1, 1, n) for n in stack.shape), indexing="ij"), (2, -1)
+    )
+    terms = np.array([np.ones_like(x), x, y, x * x, x * y, y * y])
+    return (HALO * stack.noise[:, None, None] * terms).astype(np.float32)

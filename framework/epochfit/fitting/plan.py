@@ -28,6 +28,8 @@ class Group:
     rows: Array
     footprints: Array
     """(member, [reach, radius]), in arcsec."""
+    room: Array
+    """(member,): arcsec to the nearest source that it overlaps; infinite if there is none."""
     split: bool
     neighbours: Array
     """The rows of other sources whose light falls on the group's pixels."""
@@ -63,7 +65,9 @@ def plan_batches(job: Job, footprints: Array) -> list[Batch]:
     """The batches, from every source's footprint."""
     points, (reach, radius) = _points(job), footprints.T
     pairs, distance = _overlaps(points, reach, radius)
-    closeness = distance / reach[pairs].sum(axis=1)
+    # A small source in a giant's wings has no say in the giant's fit, and sees a smooth slope.
+    smaller = reach[pairs].min(axis=1, initial=np.inf)
+    closeness = distance / np.minimum(reach[pairs].sum(axis=1), 3 * smaller)
     number, split = np.arange(len(points)), np.zeros(len(points), bool)
     if job.config.blend:
         given = job.survey.sources.groups or [None] * len(points)
@@ -79,8 +83,18 @@ def plan_batches(job: Job, footprints: Array) -> list[Batch]:
     neighbours = np.split(links[:, 1], np.searchsorted(links[:, 0], np.arange(1, len(members))))
     closest = np.full(len(members), np.inf)
     np.minimum.at(closest, number[seer[touches]], np.tile(closeness, 2)[touches])
+    room = np.full(len(points), np.inf)
+    np.minimum.at(room, seer, np.tile(distance, 2))
     groups = [
-        Group(rows, footprints[rows], bool(split[rows].any()), others, reach[others], close)
+        Group(
+            rows,
+            footprints[rows],
+            room[rows],
+            bool(split[rows].any()),
+            others,
+            reach[others],
+            close,
+        )
         for rows, others, close in zip(members, neighbours, closest.tolist(), strict=True)
     ]
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from epochfit.arrays import Array
 from epochfit.fitting.best_fit import BestFit
-from epochfit.fitting.cutting import Cutout
+from epochfit.fitting.cutting import GOOD_CORE, Cutout
 from epochfit.fitting.footprints import RIM
 from epochfit.fitting.group import GroupResult, with_label
 from epochfit.fitting.job import Job
@@ -24,8 +24,6 @@ from epochfit.store.format import fits_schema, samples_schema, stamps_schema
 # A hypothesis with less of a member's posterior than this is not stored; with more than the
 # second, its flags are the member's.
 MIN_SHARE, FLAG_SHARE = 1e-3, 0.05
-# A band needs one stamp with this much of the core; a saturated star has none.
-MIN_CORE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +54,8 @@ class Records:
                 record, flags = dict(base), set(common)
                 if failed or (result and (member, label) in result.failures):
                     flags |= {Flag.FAILED} if label in self._job.labels(row) else set()
-                elif result and result.outcomes and label in self._job.labels(row):
-                    if Flag.NO_DATA not in flags:
-                        samples += self._fitted(result, member, label, record, flags)
+                elif result and result.outcomes and label in result.labels[member]:
+                    samples += self._fitted(result, member, label, record, flags)
                 flags |= set() if record["n_draws"] else {Flag.NOT_FITTED}
                 fits.append((label, record | {flag.column: flag in flags for flag in Flag}))
         stamps = _stamp_rows(cutout, result, self._job.config.fit.save_offsets)
@@ -106,7 +103,7 @@ class Records:
             bands, shares = cutout.stack.bands[shown], cutout.shares[shown, member]
             seen = set(bands.tolist())
             found[Flag.MISSING_BAND] = len(seen) < len(self._job.bands)
-            found[Flag.MASKED] = any(shares[bands == band, 0].max() < MIN_CORE for band in seen)
+            found[Flag.MASKED] = any(shares[bands == band, 0].max() < GOOD_CORE for band in seen)
             found[Flag.EDGE] = shares[:, 2].max() > 0
             found[Flag.TRUNCATED] = radius < 0.8 * RIM * reach
         return {flag for flag, raised in found.items() if raised}
@@ -141,10 +138,7 @@ class Records:
             }
             samples.append((label, columns))
             if share > FLAG_SHARE:
-                index = fit.unknowns.slots.index(slot)
-                flags |= outcome.sampled.flags | result.residuals[hypothesis].flags(
-                    index, scene.band
-                )
+                flags |= outcome.sampled.flags | result.residuals[hypothesis].flags(member)
                 flags |= set() if fit.converged else {Flag.NOT_CONVERGED}
         weights = np.concatenate([columns["weight"] for _, columns in samples])
         best = result.outcomes[max(shares, key=shares.__getitem__)]
@@ -256,7 +250,7 @@ def _offsets(fit: BestFit) -> list[list[dict[str, Any]]]:
 
 
 def _table(schema: pa.Schema, parts: Sequence[dict[str, Any]], ids: pa.Array) -> pa.Table:
-    """Each part holds, for some rows of one source, scalars, lists, or arrays that lead with the row."""
+    """Each part is some rows of one source: scalars, lists, or arrays that lead with the row."""
     if not parts:
         return schema.empty_table()
     sizes = [len(part["weight" if "weight" in part else "exposure"]) for part in parts]

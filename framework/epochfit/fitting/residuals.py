@@ -10,6 +10,7 @@ from epochfit.flags import Flag
 from epochfit.kernels.normal import marginal_moments
 from epochfit.kernels.pixels import block_sums, core_sums, scaled_residuals
 from epochfit.kernels.products import normal_products
+from epochfit.likelihood.linearization import MAX_OFFSET
 
 # No model or PSF is better than about a tenth of the light in a pixel.
 TOLERANCE = 0.1
@@ -25,7 +26,7 @@ SIGNIFICANCE, POOR, CORE = 6.0, 2.0, 0.1
 
 
 class Residuals:
-    """The residuals of a fit's fiducial model. Its present members are numbered from 0."""
+    """The residuals of a fit's fiducial model."""
 
     def __init__(self, fit: BestFit) -> None:
         about, members = fit.about, fit.unknowns.members
@@ -43,9 +44,9 @@ class Residuals:
         self._precision = gram - self._response @ overlap.mT
         self._information = products[0, :, :, 0] - (overlap @ about.offsets[..., None])[..., 0]
 
-    def spoilt(self, band: Array) -> Array:
+    def spoilt(self) -> Array:
         """(exposure,): the stamps with an artefact that the others lack; at most a third."""
-        stack, scaled = self._about.stack, self._scaled
+        stack, scaled, band = self._about.stack, self._scaled, self._fit.unknowns.band
         peak = np.abs(scaled).max(axis=1)
         chi2, count = block_sums(scaled.reshape(stack.pixels.shape), stack.weights).T
         suspects = np.flatnonzero((peak > SHARP) | (chi2 - count > BROAD * np.sqrt(2 * count)))
@@ -69,13 +70,21 @@ class Residuals:
         strength[np.argsort(-strength)[max(1, len(stack) // 3) :]] = 0
         return strength > 0
 
-    def flags(self, index: int, band: Array) -> set[Flag]:
-        """What the residuals say of one member."""
-        about, flags = self._about, set()
+    def flags(self, member: int) -> set[Flag]:
+        """What the residuals say of one of the group's members."""
+        about, unknowns, flags = self._about, self._fit.unknowns, set()
+        index, band = unknowns.slots.index(self._fit.slot(member)), unknowns.band
         light = np.ascontiguousarray(self._lights[:, index])
         chi2, count = core_sums(self._scaled, light, about.weights, CORE)
         if chi2 > max(POOR * count, count + SIGNIFICANCE * np.sqrt(2 * count)):
             flags.add(Flag.POOR_FIT)
+        # A wrong model can also hide in the PSFs, by having every one of them far off.
+        shapes = about.nuisance.geometry[..., 3:].any(axis=2)
+        offsets = about.offsets[:, : shapes.shape[1]][shapes]
+        if np.square(offsets).sum() > MAX_OFFSET**2 * len(offsets):
+            flags.add(Flag.POOR_FIT)
+        if unknowns.strains_leash(unknowns.slots[index], self._fit.peaks[0].point):
+            flags.add(Flag.PRIOR_EDGE)
         signal = self._information[:, index]
         weight = self._precision[:, index, index].clip(1e-200)
         pulls = np.bincount(band, signal) / np.sqrt(np.bincount(band, weight))
@@ -88,7 +97,7 @@ class Residuals:
         return flags
 
     def flux_ratios(self) -> tuple[Array, Array]:
-        """(exposure, member): the flux over the model's, the zero point as stated; its error."""
+        """(exposure, present member): flux over the model's at the stated zero point; its error."""
         about = self._about
         change, covariance = self._solve(self._plain_gram)
         step = about.nuisance.changes((about.offsets - about.expansion)[:, None])[:, :, 0]

@@ -31,8 +31,12 @@ class Outcome:
     likelihood: str
 
 
-def sample(scene: Scene, fit: BestFit, sampler: Sampler, rng: np.random.Generator) -> Outcome:
-    """Draw from the posterior of `fit`."""
+def sample(
+    scene: Scene, fit: BestFit, sampler: Sampler, rng: np.random.Generator, *, hurry: bool = False
+) -> Outcome:
+    """Draw from the posterior of `fit`. In a `hurry`, any coadd's weights are kept, and what
+    the exposures say against them goes into the evidence's error."""
+    sampler = sampler.hurried() if hurry else sampler
     settings, posterior, peaks, guide = scene.job.config.fit, fit.posterior, fit.peaks, None
     members = fit.unknowns.members
 
@@ -46,7 +50,7 @@ def sample(scene: Scene, fit: BestFit, sampler: Sampler, rng: np.random.Generato
         differences = _differences(posterior, exposures, guide, rng)
         scatter = float(differences.std(ddof=1))
         allowed = AGREEMENT * max(1.0, np.sqrt(fit.unknowns.dimension / 5))
-        if scatter < allowed and not settings.exact_calibration:
+        if hurry or (scatter < allowed and not settings.exact_calibration):
             log_evidence = guide.log_evidence + float(differences[:3].mean())
             error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(3)))
             return Outcome(
@@ -55,7 +59,7 @@ def sample(scene: Scene, fit: BestFit, sampler: Sampler, rng: np.random.Generato
         posterior = exposures
         peaks = [climb(objective_of(posterior), peak.point, peak.covariance) for peak in peaks]
         guide = guide if scatter < 1 else None
-    if settings.exact_calibration:
+    if settings.exact_calibration and not hurry:
         posterior = replace(posterior, exact=exact)
     return Outcome(fit, sampler.sample(posterior, peaks, rng, guide), posterior.likelihood.name)
 

@@ -46,7 +46,8 @@ class Scene:
                 members.append(Member(recipe.model, self.cutout.placements[i], varies))
                 priors.append(recipe.prior)
                 layouts.append(layout_of(recipe, bands, self.stack.mjd))
-        return Unknowns(members, priors, layouts, self.bands, self.band)
+        room = self.cutout.group.room[[label is not None for label in hypothesis]]
+        return Unknowns(members, priors, layouts, self.bands, self.band, room.tolist())
 
     @cached_property
     def empty(self) -> Linearization:
@@ -58,11 +59,16 @@ class Scene:
     ) -> Likelihood:
         """The likelihood `about` the `poses`, on the `coadd` if that is asked for and possible."""
         wanted = self.job.config.fit.likelihood
-        coadd = wanted == "coadd" or (coadd and wanted == "auto")
+        coadd = wanted == "coadd" or (coadd and wanted == "auto" and self._mostly_unmasked)
         if not (coadd and all(member.can_coadd for member in members)):
             return ExposureLikelihood(about, members, poses, self.band)
         summed = self._coadd(about, members, poses) if poses else self._empty_coadd
         return CoaddLikelihood(summed, members)
+
+    @cached_property
+    def _mostly_unmasked(self) -> bool:
+        cores = self.cutout.shares[:, self.cutout.measurable, 0]
+        return all(cores[self.band == i].max(axis=0).min() > 0.6 for i in range(len(self.bands)))
 
     @cached_property
     def _empty_coadd(self) -> Coadd:

@@ -35,7 +35,7 @@ class Sightings:
         return self.exposures[exposure].cut(self.rows[sources], boxes)
 
     def psfs(self, exposure: int, sources: Array, pixels: Array) -> list[Psf | None]:
-        """The fitted PSF at each source; None where it is unusable. A constant one is fitted once."""
+        """The PSF at each source, or None if it is unusable. A constant one is fitted once."""
         fitted = []
         for image in self.exposures[exposure].psfs(self.rows[sources], pixels):
             if exposure not in self._latest or self._latest[exposure][0] is not image:

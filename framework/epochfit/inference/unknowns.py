@@ -11,6 +11,11 @@ from epochfit.interfaces.prior import Layout, Prior
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.quadratic import column_order
 
+# A bright source's light outweighs any normal prior, and would draw a faint neighbour's model
+# onto it. So a position's prior ends this share of the way to the nearest other listed source,
+# though never within this many deviations.
+LEASH, MIN_LEASH = 0.6, 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Slot:
@@ -49,8 +54,10 @@ class Unknowns:
         layouts: Sequence[Layout],
         bands: Sequence[str],
         band: Array,
+        room: Sequence[float] = (),
     ) -> None:
-        """`band` (exposure,) indexes `bands`."""
+        """`band` (exposure,) indexes `bands`. `room` is each member's distance in arcsec from the
+        nearest other listed source, if it has any."""
         self.members, self.band = members, band
         widths = [len(layout.flux) for layout in layouts]
         order = column_order(members)
@@ -81,7 +88,15 @@ class Unknowns:
             parts = numbers, dimensions, coefficients, columns, places, sets
             self.slots.append(Slot(member, prior, layout, parameters, *parts))
         self.dimension = int(ends[0])
-        self.space = StandardSpace([p for slot in self.slots for p in slot.parameters])
+        self.leashes = {
+            slot.dimensions.start: max(LEASH * distance / slot.parameters[0].sigma, MIN_LEASH)
+            for slot, distance in zip(self.slots, room, strict=False)
+            if np.isfinite(distance)
+            and not (slot.parameters[0].bounds or slot.parameters[1].bounds)
+        }
+        """By the index of a position: the radius, in deviations, at which its prior ends."""
+        every = [parameter for slot in self.slots for parameter in slot.parameters]
+        self.space = StandardSpace(every, list(self.leashes.items()))
         self._index(int(ends[2]))
 
     def _index(self, n_sets: int) -> None:
@@ -107,6 +122,13 @@ class Unknowns:
         """Each member's parameters at `points` (draw, dimension)."""
         values = self.space.to_values(points)
         return [values[:, slot.dimensions] for slot in self.slots]
+
+    def strains_leash(self, slot: Slot, point: Array) -> bool:
+        """Whether a member's position is pressed against the end of its prior."""
+        x, y = slot.parameters[:2]
+        dx, dy = self.space.to_values(point)[slot.dimensions][:2]
+        radius = np.hypot((dx - x.mean) / x.sigma, (dy - y.mean) / y.sigma)
+        return bool(radius > 0.98 * self.leashes.get(slot.dimensions.start, np.inf))
 
     def model_values(self, values: Sequence[Array]) -> list[Array]:
         """The same, less the priors' own parameters."""

@@ -88,3 +88,7 @@ class Sampler(Plugin):
 
         A `guide` is this sampler's result on a cheaper likelihood that proved only roughly right.
         """
+
+    def hurried(self) -> Self:
+        """This sampler with a small budget, for a model that plainly does not fit."""
+        return self

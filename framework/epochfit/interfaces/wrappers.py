@@ -36,7 +36,8 @@ class Grouping(Plugin):
         """Each source's group number, and whether its group was split.
 
         `pairs` (pair, 2) are the sources whose light overlaps, and `closeness` their distance
-        over the sum of their reaches. `given` is the sources' `group` column.
+        over the sum of their reaches, the larger counting for at most twice the smaller. `given`
+        is the sources' `group` column.
         """
 
     @abstractmethod

@@ -116,7 +116,7 @@ class Linearization:
         return self.residual + change - self._effect(self.response(change[:, None])[:, 0])
 
     def response(self, images: Array) -> Array:
-        """(exposure, image, column): the offsets that best mimic `images` (exposure, image, pixel)."""
+        """(exposure, image, column): the offsets that mimic `images` (exposure, image, pixel)."""
         images = np.ascontiguousarray(images[:, :, None], dtype=np.float32)
         products = normal_products(images, self.weights, self.vectors)[1][:, :, 0, 2:]
         return products.swapaxes(0, 1) @ self.covariance

@@ -1,6 +1,7 @@
 """Adaptive importance sampling: population Monte Carlo, tempered where the weights collapse."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -79,6 +80,9 @@ class Importance(Sampler):
             points, log_weights = pool.weighted()
             mixture = mixture.refitted(points, _tempered(log_weights, points.shape[1]), rng)
             batch = min(int(1.2 * batch), budget - pool.size)
+
+    def hurried(self) -> Self:
+        return self.model_copy(update={"max_draws": min(self.max_draws or np.inf, 6 * self.ess)})
 
     def _shortfall(self, current: "_Round") -> int:
         """How many more draws are needed."""
