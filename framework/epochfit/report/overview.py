@@ -1,0 +1,98 @@
+"""The top of the page: counts, models, flags and exposures."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epochfit.flags import Flag
+from epochfit.report.choosing import Verdicts
+from epochfit.report.markup import Markup, join, note, table, tag
+from epochfit.store.run import Run
+from epochfit.store.summary import counted
+
+MAX_EXPOSURES = 200
+
+
+def summary(run: Run, manifest: Mapping[str, Any], verdicts: Verdicts) -> Markup:
+    """The main counts, and a row for each model."""
+    catalog, bands = verdicts.catalog, Counter(e["band"] for e in manifest["exposures"])
+    sizes = np.unique(catalog["group"].to_numpy(), return_counts=True)[1]
+    tiles = (
+        (len(catalog), "sources", f"{sizes[sizes > 1].sum():,} of them in blends"),
+        (bands.total(), "exposures", ", ".join(f"{band}: {n:,}" for band, n in bands.items())),
+        ((verdicts.flagged() & (verdicts.best >= 0)).sum(), "flagged", "under their best model"),
+        ((verdicts.best < 0).sum(), "not fitted", "by any model"),
+    )
+    cards = (
+        tag("div", tag("b", f"{n:,}"), f" {noun}", tag("small", more)) for n, noun, more in tiles
+    )
+    rows = []
+    for index, label in enumerate(run.labels):
+        fitted = ~catalog[f"{label}_{Flag.NOT_FITTED.column}"].to_numpy()
+        counts = (fitted, verdicts.best == index, fitted & catalog[f"{label}_flag"].to_numpy())
+        plugins = run.description(label).plugins
+        names = [_plugin(plugins.get(key)) for key in ("model", "coefficients", "prior", "sampler")]
+        rows.append([tag("b", label), *names, *(f"{count.sum():,}" for count in counts)])
+    headings = [
+        "Label",
+        "Model",
+        "Coefficients",
+        "Prior",
+        "Sampler",
+        "Fitted",
+        "Best for",
+        "Flagged",
+    ]
+    parents = (
+        note(f"Derived from {step['parent']}: {', '.join(step['steps']) or 'a selection'}.")
+        for step in manifest["derived"]
+    )
+    return join([tag("div", *cards, class_="tiles"), *parents, table(headings, rows)])
+
+
+def _plugin(selection: Mapping[str, Any] | None) -> Markup:
+    settings = dict(selection or {})
+    name = settings.pop("plugin", "")
+    return tag("span", name, title=", ".join(f"{key} = {v}" for key, v in settings.items()))
+
+
+def flag_badge(flag: Flag) -> Markup:
+    kind = "badge severe" if flag.severe else "badge"
+    return tag("span", flag.name.lower(), class_=kind, title=flag.description)
+
+
+def flags(verdicts: Verdicts) -> Markup:
+    """Every flag, with a count for each model that filters the catalogue."""
+    raised, quiet = [], []
+    for flag in Flag:
+        columns = [f"{label}_{flag.column}" for label in verdicts.labels]
+        counts = {name: verdicts.catalog[name].to_numpy().sum() for name in columns}
+        cells = [
+            tag("button", f"{n:,}", data_where=name) if n else "0" for name, n in counts.items()
+        ]
+        (raised if any(counts.values()) else quiet).append(
+            [flag_badge(flag), *cells, tag("span", flag.description, class_="prose")]
+        )
+    headings = ["Flag", *verdicts.labels, "Meaning"]
+    title = tag("summary", f"{counted(len(quiet), 'flag')} that no source has")
+    rest = tag("details", title, table(headings, quiet))
+    return join([table(headings, raised) if raised else "", rest if quiet else ""])
+
+
+def exposures(run: Run, manifest: Mapping[str, Any]) -> Markup:
+    """The exposures and their zero points, the suspect ones first."""
+    records, rows = run.zeropoints.to_pylist(), []
+    for row in sorted(records, key=lambda row: not row["suspect"])[:MAX_EXPOSURES]:
+        mjd, offset = manifest["exposures"][row["exposure"]]["mjd"], row["offset"]
+        measured = "" if offset is None else f"{offset:+.3f} ± {row['offset_err']:.3f}"
+        verdict = tag("span", "suspect", class_="badge severe") if row["suspect"] else ""
+        time, assumed = "" if mjd is None else f"{mjd:.3f}", f"± {row['zeropoint_err']:g}"
+        rows.append([row["exposure"], row["name"], row["band"], time, measured, assumed, verdict])
+    suspects = sum(row["suspect"] for row in records)
+    title = f"{counted(len(records), 'exposure')}, {suspects or 'none'} with a suspect zero point"
+    title += f" (the first {MAX_EXPOSURES} are listed)" if len(records) > MAX_EXPOSURES else ""
+    headings = ["#", "Name", "Band", "MJD", "Add to the zero point, mag", "Assumed error", ""]
+    opened = {"open": ""} if suspects else {}
+    return tag("details", tag("summary", title), table(headings, rows), **opened)

@@ -1,0 +1,77 @@
+"""Puts the page together."""
+
+import base64
+import hashlib
+import logging
+from collections.abc import Iterable
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from epochfit.pipeline.checking import ConfigSource
+from epochfit.plots import RunImages
+from epochfit.report import overview
+from epochfit.report.catalog import catalog_data
+from epochfit.report.choosing import Verdicts
+from epochfit.report.markup import Markup, join, note
+from epochfit.report.sources import card
+from epochfit.store.run import Run
+from epochfit.store.source import StoredSource, plugins_of
+from epochfit.store.writing import atomic_write
+from epochfit_registry import InputError
+
+logger = logging.getLogger(__name__)
+
+REPORT = "report.html"
+MAX_CHOSEN = 100  # each adds about a second, and half a megabyte
+
+
+def write_report(run: Run, *, ids: Iterable[Any] = (), config: ConfigSource | None = None) -> Path:
+    """Write `report.html` in the run's folder, and return its path.
+
+    It has plots of the sources with these `ids`, of some suspects and of a few examples. If the
+    images cannot be read, it says why and has all the rest. `config` is as for `RunImages`.
+    """
+    store = plugins_of(run).store
+    chosen = dict.fromkeys(store.places(ids).tolist())
+    if len(chosen) > MAX_CHOSEN:
+        raise InputError(
+            f"a report has plots of at most {MAX_CHOSEN} chosen sources, not {len(chosen):,}. "
+            "`epochfit.plots` draws any number."
+        )
+    verdicts = Verdicts.of(store.aligned_catalog(), run.labels)
+    reasons = verdicts.to_plot(chosen)
+    images, apology = None, Markup()
+    try:
+        images = RunImages(run, config=config)
+    except InputError as error:
+        logger.warning("the report has no images: %s", error)
+        apology = note(f"There are no images, because {error}")
+    cards = [
+        card(run, verdicts.catalog, StoredSource(store, p), why, images)
+        for p, why in reasons.items()
+    ]
+    style, script = _asset("page.css"), _asset("catalog.js")
+    parts = {
+        "name": run.folder.name,
+        "folder": run.folder,
+        "version": store.manifest["epochfit_version"],
+        "summary": overview.summary(run, store.manifest, verdicts),
+        "flags": overview.flags(verdicts),
+        "exposures": overview.exposures(run, store.manifest),
+        "columns": catalog_data(run, verdicts, reasons),
+        "sources": join([apology, *cards]),
+        "style": style,
+        "script": script,
+        # The browser then runs this one script, and would fetch nothing whatever the page held.
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    }
+    page = Template(_asset("page.html")).substitute({k: join([v]) for k, v in parts.items()})
+    with atomic_write(path := run.folder / REPORT) as temporary:
+        temporary.write_bytes(page.encode(errors="backslashreplace"))
+    return path
+
+
+def _asset(name: str) -> Markup:
+    return Markup(files("epochfit.report").joinpath(name).read_text(encoding="utf-8"))
