@@ -95,6 +95,23 @@ def measure(folder: Path, operators: tuple[str, ...]) -> None:
 
 @main.command()
 @folder_argument
+@config_argument
+@click.option("--out", metavar="FILE", type=FILE, required=True, help="The Parquet file to write.")
+@click.option("--model", "label", metavar="LABEL", help="Model to use.  [default: each one's best]")
+@click.option("--per-exposure", is_flag=True, help="One flux an exposure, not one a band.")
+@click.option("--workers", metavar="N", type=COUNT, default=1, help="Processes on this machine.")
+def force(
+    folder: Path, config: Path, out: Path, label: str | None, per_exposure: bool, workers: int
+) -> None:
+    """Measure a run's sources on other exposures."""
+    from epochfit import forced
+
+    forced.force(folder, config, out, label=label, per_exposure=per_exposure, workers=workers)
+    click.echo(f"Wrote {out}")
+
+
+@main.command()
+@folder_argument
 @click.option("--id", "ids", metavar="ID", multiple=True, help="A source to show in detail.")
 def report(folder: Path, ids: tuple[str, ...]) -> None:
     """Write DIR/report.html."""
