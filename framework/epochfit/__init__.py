@@ -4,15 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epochfit.analysis.posteriors import Posteriors
     from epochfit.pipeline.runner import check, run
+    from epochfit.pipeline.workers import WorkerError
     from epochfit.store.run import Run, open_run
     from epochfit_registry import InputError
 
-__all__ = ["InputError", "Run", "check", "open_run", "run"]
+__all__ = ["InputError", "Posteriors", "Run", "WorkerError", "check", "open_run", "run"]
 
 # Names load on first use, so that the command line starts without numba or astropy.
 _HOMES = {
     "InputError": "epochfit_registry",
+    "Posteriors": "epochfit.analysis.posteriors",
+    "WorkerError": "epochfit.pipeline.workers",
     "Run": "epochfit.store.run",
     "check": "epochfit.pipeline.runner",
     "open_run": "epochfit.store.run",

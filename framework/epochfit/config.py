@@ -129,6 +129,15 @@ def load_config(
         raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
 
 
+def reader_selection(table: Mapping[str, Any]) -> Any:
+    """The reader that a configuration selects, with the two tables among its settings."""
+    selection = table.get("reader", "tables")
+    if isinstance(selection, str):
+        selection = {"plugin": selection}
+    tables = {key: table[key] for key in ("exposures", "sources") if key in table}
+    return {**tables, **selection} if isinstance(selection, Mapping) else selection
+
+
 class _Builder:
     """Builds each part in turn, and keeps going after a problem so as to report them all."""
 
@@ -145,7 +154,7 @@ class _Builder:
                 top = validate(FileSettings, known, "")
             except InputError:
                 raise InputError(*self._problems) from None
-        reader = self._reader(top)
+        reader = self._build(Reader, reader_selection(table), "reader" * ("reader" in table))
         recipes = {label: self._recipe(label, entry) for label, entry in top.models.items()}
         calibrations = self._list(Calibration, top.calibrations, "calibrations")
         blend = self._blend(top.blend)
@@ -165,13 +174,6 @@ class _Builder:
         return Config(
             reader, recipes, calibrations, blend, operators, fit, top.seed, versions, warnings
         )
-
-    def _reader(self, top: FileSettings) -> Any:
-        tables = {k: v for k in ("exposures", "sources") if (v := getattr(top, k)) is not None}
-        selection = {"plugin": top.reader} if isinstance(top.reader, str) else top.reader
-        if isinstance(selection, Mapping):
-            selection = {**tables, **selection}
-        return self._build(Reader, selection, "" if top.reader == "tables" else "reader")
 
     def _blend(self, selection: Any) -> Any:
         if selection is False:

@@ -86,17 +86,21 @@ def psf_spectra(psfs: PsfStack, modes: Array, frames: Array | None = None) -> Ar
     return transform_shapelets(centres, transforms, psfs.scales, psfs.orders, terms, modes)[:, 0]
 
 
-def render_spectrum(stack: Stack, spectrum: Spectrum, *, shapelet: bool, remainder: bool) -> Array:
-    """(exposure, image, pixel) by FFT, convolved with either or both parts of the PSFs."""
+def render_spectrum(
+    stack: Stack, spectrum: Spectrum, *, shapelet: bool, remainder: bool, padding: float
+) -> Array:
+    """(exposure, image, pixel) by FFT, convolved with either or both parts of the PSFs.
+
+    The nearest periodic copy misses the stamp by `padding` times the source's distance from
+    the stamp's far edge, and by at least the PSF's half-width.
+    """
     psfs, (ny, nx) = stack.psfs, stack.shape
-    # The nearest periodic copy must miss the stamp: by a PSF's half-width, or, where the
-    # source's own wings count, by as much as the source's distance from the far edge.
     farthest = np.maximum(stack.origin, np.array([nx, ny]) - stack.origin).max()
     margin = max(part.half_width for part in psfs.remainders)
-    needed = max(farthest + (max(margin, 2 * farthest) if shapelet else margin), nx, ny)
+    needed = max(farthest + max(margin, padding * farthest), nx, ny)
     size = scipy.fft.next_fast_len(8 * int(np.ceil(needed / 8)), real=True)
     # An undersampled exposure aliases, so it is drawn on a finer grid and then sampled.
-    fine = int(np.clip(np.ceil(max(p.oversampling for p in psfs.remainders) - 0.1), 1, 3))
+    fine = int(np.clip(np.ceil(max(p.oversampling for p in psfs.remainders) - 0.1), 1, 4))
     if shapelet and psfs.widths.min() < 1.5:
         fine = max(fine, 2)
     modes, side = fft_modes(size, fine), size * fine

@@ -13,6 +13,8 @@ from epochfit.shapelets import Basis
 from epochfit.stack import Stack
 
 POINT = Basis.from_gaussians([1.0], [1.0])
+# Even a de Vaucouleurs profile that fills its stamp then folds back under 1e-5 of its peak.
+PADDING = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,9 @@ class Stamp:
         scales, orders, terms = basis.packed
         arguments = self.stack, centres[None], transforms, (scales, orders, terms[None])
         spectrum = shapelet_spectrum(*arguments)
-        rest = render_spectrum(self.stack, spectrum, shapelet=False, remainder=True)
+        rest = render_spectrum(
+            self.stack, spectrum, shapelet=False, remainder=True, padding=PADDING
+        )
         shape = (len(centres), basis.size, *self.shape)
         return render_shapelets(*arguments).reshape(shape) + rest.reshape(shape)
 
@@ -70,5 +74,7 @@ class Stamp:
         def spectrum(which: slice, modes: Array) -> Array:
             return transform(*self.stack.to_pixels[0].T @ modes)[None]
 
-        images = render_spectrum(self.stack, spectrum, shapelet=True, remainder=True)
+        images = render_spectrum(
+            self.stack, spectrum, shapelet=True, remainder=True, padding=PADDING
+        )
         return images.reshape(-1, *self.shape)

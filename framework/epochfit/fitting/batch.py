@@ -1,13 +1,12 @@
 """Fits one batch: first sketches whatever is some group's neighbour, then samples each group."""
 
 import traceback
-from contextlib import suppress
 from dataclasses import dataclass
 
 import pyarrow as pa
 
 from epochfit.fitting.cutting import Cutout, Cutter
-from epochfit.fitting.group import fit_group, sketch_group
+from epochfit.fitting.group import MACHINE_FAULTS, fit_group, sketch_group
 from epochfit.fitting.job import Job
 from epochfit.fitting.neighbours import Sketch, clear
 from epochfit.fitting.plan import Batch
@@ -41,6 +40,8 @@ def fit_batch(job: Job, batch: Batch) -> BatchResult:
             cleared = clear(job, cutout, sketches) if cutout.stack else None
             result = fit_group(job, cleared) if cleared and cleared.cutout.stack else None
             records.add(cleared.cutout if cleared else cutout, result)
+        except MACHINE_FAULTS:
+            raise
         except Exception:
             log.append(f"source {', '.join(map(str, ids))}:\n{traceback.format_exc()}")
             records.add(cutout, None, failed=True)
@@ -64,6 +65,10 @@ def _sketch_neighbours(job: Job, batch: Batch, cutter: Cutter) -> dict[int, Sket
 
 def _sketch(job: Job, cutout: Cutout, sketches: dict[int, Sketch]) -> None:
     # A source without a sketch is masked instead, and its own fit will log the fault.
-    with suppress(Exception):
+    try:
         if cutout.stack and (cleared := clear(job, cutout, sketches)).cutout.stack:
             sketches.update(sketch_group(job, cleared))
+    except MACHINE_FAULTS:
+        raise
+    except Exception:
+        return

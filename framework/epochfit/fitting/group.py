@@ -19,6 +19,8 @@ from epochfit.flags import Flag
 from epochfit.interfaces.sampler import Peak
 from epochfit.interfaces.wrappers import Hypothesis
 
+# These are no source's fault, and may pass: they stop the run, which can then be resumed.
+MACHINE_FAULTS = (MemoryError, OSError)
 # Setting one stamp aside can uncover another.
 MAX_INSPECTIONS = 4
 # A hypothesis this far below the best in log evidence is sampled in a hurry, unless some
@@ -99,6 +101,8 @@ def fit_group(job: Job, cleared: Cleared) -> GroupResult:
     labels = _labels(scene)
     try:
         return _fit(scene, labels)
+    except MACHINE_FAULTS:
+        raise
     except Exception:
         failures = _failures(scene, labels)
         if not failures:

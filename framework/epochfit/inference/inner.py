@@ -18,6 +18,8 @@ from epochfit.likelihood.quadratic import Quadratic
 
 # Inner draws that are kept for each outer draw.
 KEPT = 2
+# The power of the quantiles that leaves such a peak's weights with a finite variance.
+CROWDING = 1.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +112,18 @@ def _draw_shared(
         variance = np.einsum("dis,is->ds", covariance @ to_flux, to_flux)
         flux = np.abs(mean @ to_flux) + 2 * np.sqrt(np.abs(variance))
     bounds = normal.lower[:, details:].copy(), normal.upper[:, details:].copy()
+    # Several amplitudes whose sum may be near 0 have a prior that peaks sharply there.
+    faint = (mean @ to_flux < 3 * np.sqrt(np.abs(variance))) & (unknowns.mixed if rng else False)
+    powers = np.where(faint[:, unknowns.sets], CROWDING, 1.0)
     uniforms = _uniforms(rng, (len(mean), 2 * len(to_flux), count), stratified=len(to_flux))
     amplitudes, log_density = draw_bounded(
-        mean, covariance, *bounds, unknowns.sets, uniforms, rng is None
+        mean,
+        covariance,
+        *bounds,
+        unknowns.sets,
+        np.ascontiguousarray(powers),
+        uniforms,
+        rng is None,
     )
     if not details:
         return amplitudes, log_density
@@ -204,7 +215,9 @@ def _draw_own(
     for i in range(count):
         mean = (own.mean - pull[:, :, i]).reshape(-1, n)
         uniforms = _uniforms(rng, (len(mean), 2 * n, 1))
-        drawn, density = draw_bounded(mean, *fixed, np.zeros(n, int), uniforms, rng is None)
+        drawn, density = draw_bounded(
+            mean, *fixed, np.zeros(n, int), np.ones(mean.shape), uniforms, rng is None
+        )
         blocks[:, :, i, first:] = drawn.reshape(size, exposures, n)
         log_density[:, i] = density.reshape(size, exposures).sum(axis=1)
     return log_density

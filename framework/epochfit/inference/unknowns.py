@@ -109,13 +109,14 @@ class Unknowns:
         self.to_flux = to_flux[self.details :]
         """(amplitude, set): sums amplitudes into fluxes."""
         self.sets = np.nonzero(self.to_flux)[1]
+        self.mixed = np.count_nonzero(self.to_flux, axis=0) > 1
+        """(set,): whether it has several amplitudes."""
         n = self.shared_columns
         self._entries = (self._band * n + self._column)[:, None] * n + self._column
         self._same_band = self._band[:, None] == self._band
         # Positive amplitudes that the data cannot tell apart waste about 40% of the particles.
-        mixed = int((np.count_nonzero(self.to_flux, axis=0) > 1).sum())
         most = 2 if self.details else 6 if self.own_columns else 32
-        self.particles = min(2 + 2 * (n_sets > 1) + 6 * mixed, most)
+        self.particles = min(2 + 2 * (n_sets > 1) + 6 * int(self.mixed.sum()), most)
         """How many inner draws each outer draw takes."""
 
     def values(self, points: Array) -> list[Array]:

@@ -121,6 +121,7 @@ def draw_bounded(
     lower: Array,
     upper: Array,
     sets: Array,
+    powers: Array,
     uniforms: Array,
     one_order: bool,
 ) -> tuple[Array, Array]:
@@ -133,7 +134,8 @@ def draw_bounded(
     `sets` (n,) numbers the sets of amplitudes whose sum is one flux. Particles are resampled
     after each set, so that the variance of many sets adds instead of multiplying. A set of k
     positive amplitudes is steered by flux^(1 − k), as any smooth prior on the flux is.
-    `uniforms` is (batch, 2 n, particle), in (0, 1).
+    `uniforms` (batch, 2 n, particle), in (0, 1), are raised to `powers` (batch, n): a power
+    above 1 crowds the lower bound, where that factor is large.
     """
     batch, n = mean.shape
     count = uniforms.shape[2]
@@ -160,7 +162,13 @@ def draw_bounded(
                 for k in range(i):
                     centre += root[i, k] * particles[p, k]
                 low, high = (lower[b, v] - centre) / sigma, (upper[b, v] - centre) / sigma
-                z, log_mass = truncated_normal(low, high, uniforms[b, i, p])
+                uniform, stretch = uniforms[b, i, p], 0.0
+                if powers[b, v] != 1:
+                    stretch = (powers[b, v] - 1) * math.log(uniform)
+                    uniform *= math.exp(stretch)
+                    stretch += math.log(powers[b, v])
+                z, log_mass = truncated_normal(low, high, uniform)
+                log_mass += stretch
                 particles[p, i] = z
                 particles[p, n] -= 0.5 * z * z + log_norm + log_mass
                 log_weight[p] += log_mass

@@ -11,6 +11,10 @@ from epochfit.rendering import Spectrum, render_shapelets, render_spectrum, shap
 from epochfit.stack import Stack
 from epochfit.stamp import Stamp
 
+# A stamp holds most of its source. What folds back from further out matters less still in the
+# PSF's remainder, which is about a per cent of it.
+PADDING, REMAINDER_PADDING = 2.0, 1.3
+
 
 @dataclass(frozen=True, eq=False)
 class Placement:
@@ -84,10 +88,14 @@ class Member:
         view, model = self.placement.view(stack), self.model
         if isinstance(model, ShapeletModel):
             spectrum = shapelet_spectrum(view, *self._shapelet(view, pose))
-            return render_spectrum(view, spectrum, shapelet=False, remainder=True)[:, 0]
+            return render_spectrum(
+                view, spectrum, shapelet=False, remainder=True, padding=REMAINDER_PADDING
+            )[:, 0]
         if isinstance(model, FourierModel) and not model.moves:
             spectrum = _fourier_spectrum(model, view, pose.values[None])
-            images = render_spectrum(view, spectrum, shapelet=False, remainder=True)
+            images = render_spectrum(
+                view, spectrum, shapelet=False, remainder=True, padding=REMAINDER_PADDING
+            )
             return np.einsum("ecp,ec->ep", images, pose.coefficients)
         return 0.0
 
@@ -116,7 +124,9 @@ class Member:
         model, shape = self.model, (len(values), len(self.model.flux), *view.shape)
         if isinstance(model, FourierModel) and not model.moves:
             spectrum = _fourier_spectrum(model, view, values)
-            images = render_spectrum(view, spectrum, shapelet=True, remainder=False)
+            images = render_spectrum(
+                view, spectrum, shapelet=True, remainder=False, padding=PADDING
+            )
         else:
             stamps = [Stamp(view[e : e + 1]) for e in range(len(view))]
             images = np.array([model.matrix(stamp, values) for stamp in stamps])

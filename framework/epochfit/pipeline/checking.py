@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epochfit.config import load_config
+from epochfit.config import load_config, reader_selection
 from epochfit.fitting.job import Job, prepare
 from epochfit.interfaces.reader import ExposureInfo, Reader
 from epochfit.text import read_toml
@@ -36,13 +36,7 @@ def _input_problems(config: ConfigSource, plugins: Iterable[type[Plugin]]) -> tu
             table, folder = config, Path.cwd()
         else:
             table, folder = read_toml(Path(config)), Path(config).absolute().parent
-        selection = table.get("reader", "tables")
-        selection = {"plugin": selection} if isinstance(selection, str) else selection
-        if isinstance(selection, Mapping):
-            selection = {
-                **{k: table[k] for k in ("exposures", "sources") if k in table},
-                **selection,
-            }
+        selection = reader_selection(table)
         reader = Registry.installed(plugins).build(Reader, selection, "reader", folder)  # type: ignore[type-abstract]
     except InputError:
         return ()  # These are among the configuration's own problems.

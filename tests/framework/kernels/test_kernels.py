@@ -1,0 +1,166 @@
+"""Each kernel against its NumPy or SciPy twin."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.signal import fftconvolve
+
+from epochfit.kernels.draw import draw_shapelets
+from epochfit.kernels.fourier import transform_images, transform_shapelets
+from epochfit.kernels.moments import adaptive_moments, sum_rings
+from epochfit.kernels.normal import draw_bounded, draw_normal, marginal_moments, truncated_normal
+from epochfit.kernels.pixels import block_sums, choose_pixels, core_sums, scaled_residuals
+from epochfit.kernels.products import normal_products
+from epochfit.shapelets import Basis
+
+GALAXY, PSF = np.array([[2.4, 0.5], [-0.3, 1.5]]), np.array([[1.6, 0.0], [0.3, 1.9]])
+
+
+def evaluate(basis, centre, transform, x, y):
+    u, v = np.tensordot(np.linalg.inv(transform), [x - centre[0], y - centre[1]], 1)
+    return basis.evaluate(u, v) / abs(np.linalg.det(transform))
+
+
+@pytest.mark.parametrize(("order", "psf_order"), [(0, 0), (0, 2), (2, 0), (1, 2), (8, 4)])
+def test_draw_is_the_numerical_convolution(order, psf_order):
+    rng = np.random.default_rng(order)
+    basis, psf = Basis.from_orders([1.0, 0.7], [order, 0]), Basis.from_orders([1.0], [psf_order])
+    psf = psf.combined(rng.normal(size=(psf.size, 1)))
+    centre, ny, nx = np.array([15.3, 12.6]), 27, 33
+    out = np.zeros((1, 1, basis.size, ny * nx), np.float32)
+    scales, orders, terms = basis.packed
+    own = centre[None, None], GALAXY[None, None], scales, orders, terms[None]
+    other = PSF[None, None], psf.packed[0][None], psf.packed[1], psf.packed[2][:, 0][None]
+    draw_shapelets(*own, *other, np.ones((1, 1)), nx, out)
+
+    x, y = np.meshgrid(*[np.arange(-120, 121) / 3] * 2)
+    kernel = evaluate(psf, (0, 0), PSF, x, y)
+    twin = fftconvolve(evaluate(basis, centre, GALAXY, x, y), kernel, "same", axes=(1, 2)) / 9
+    twin = twin[:, 120::3, 120::3][:, :ny, :nx].reshape(basis.size, -1)
+    assert (np.abs(out[0, 0] - twin).max(axis=1) < 2e-5 * np.abs(twin).max(axis=1)).all()
+
+
+def test_shapelet_transform_is_the_fourier_integral():
+    basis, centre = Basis.from_orders([1.0, 1.6], [5, 2]), np.array([0.7, -1.2])
+    modes = np.random.default_rng(0).normal(0, 0.7, (2, 37))
+    scales, orders, terms = basis.packed
+    found = transform_shapelets(
+        centre[None], GALAXY[None], scales[None], orders, terms[None], modes
+    )
+    x, y = np.reshape(np.meshgrid(*[np.arange(-70, 71) / 2] * 2), (2, -1))
+    waves = np.exp(-1j * (np.outer(x, modes[0]) + np.outer(y, modes[1])))
+    np.testing.assert_allclose(
+        found[0], evaluate(basis, centre, GALAXY, x, y) @ waves / 4, atol=2e-5
+    )
+
+
+@pytest.mark.parametrize("shape", [(8, 11), (9, 6)])
+def test_image_transform_is_the_direct_sum(shape):
+    rng = np.random.default_rng(1)
+    images, modes = rng.normal(size=(2, *shape)).astype(np.float32), rng.normal(size=(2, 29))
+    origin = np.array([2.3, 5.1])
+    y, x = np.indices(shape).reshape(2, -1)
+    waves = np.exp(-1j * (np.outer(x - origin[0], modes[0]) + np.outer(y - origin[1], modes[1])))
+    twin = images.reshape(2, -1) @ waves
+    np.testing.assert_allclose(transform_images(images, modes, origin), twin, atol=5e-5)
+
+
+@pytest.mark.parametrize(("functions", "vectors"), [(1, 3), (2, 20), (12, 9)])
+def test_normal_products_keep_double_precision(functions, vectors):
+    rng = np.random.default_rng(2)
+    matrix = rng.normal(size=(3, 37, functions, 101)).astype(np.float32)
+    weights, others = rng.random((3, 101)), rng.normal(size=(3, vectors, 101)).astype(np.float32)
+    gram, projection = normal_products(matrix, weights, others)
+    weighted = matrix * weights[:, None, None]
+    np.testing.assert_allclose(gram, np.einsum("ebip,ebjp->beij", weighted, matrix), atol=1e-11)
+    np.testing.assert_allclose(
+        projection, np.einsum("ebip,ejp->beij", weighted, others), atol=1e-11
+    )
+
+
+def test_adaptive_moments_recover_a_gaussian():
+    covariance = PSF @ PSF.T
+    grid = np.moveaxis(np.indices((25, 29))[::-1], 0, -1)
+    image = stats.multivariate_normal([13.4, 11.8], covariance).pdf(grid)
+    expected = [13.4, 11.8, covariance[0, 0], covariance[0, 1], covariance[1, 1]]
+    np.testing.assert_allclose(adaptive_moments(image), expected, atol=2e-3)
+
+
+def test_rings_and_regions_hold_the_right_pixels():
+    rng = np.random.default_rng(3)
+    pixels, weights = rng.normal(size=(2, 1, 21, 23)).clip(-1)
+    pixels[:, :, :5], weights[:, :, :5] = np.nan, 0
+    origin, jacobian = np.array([[10.2, 9.7]]), 0.1 * GALAXY[None]
+    radius = np.linalg.norm(
+        (np.moveaxis(np.indices((21, 23))[::-1], 0, -1) - origin) @ jacobian[0].T, axis=2
+    )
+    good, inside, sums = weights[0] > 0, radius <= 1.4, np.zeros((3, 2, 8))
+    sum_rings(
+        *(a[0].astype(np.float32) for a in (pixels, weights)), origin[0], jacobian[0], 0.7, sums
+    )
+    assert sums[0].sum() == pytest.approx((pixels * weights)[0][good & inside].sum(), rel=1e-5)
+    region, shares = choose_pixels(
+        pixels, weights, origin, jacobian, np.zeros((1, 2)), np.array([1.4]), np.array([[0.3]])
+    )
+    core = np.exp(-0.5 * (radius / 0.3) ** 2)
+    expected = [
+        core[good].sum() / core.sum(),
+        good[inside].mean(),
+        inside[:, :5].sum() / inside.sum(),
+    ]
+    np.testing.assert_allclose(shares[0, 0], expected, rtol=1e-5)
+    assert (region[0] == inside).all() and ((weights[0] > 0) == (good & inside)).all()
+    assert np.isfinite(pixels).all()
+
+
+def test_residual_sums():
+    rng = np.random.default_rng(4)
+    residual, light = rng.normal(size=(2, 2, 96)).astype(np.float32)
+    weights = rng.random((2, 96))
+    scaled = scaled_residuals(residual, light, weights, 0.3)
+    np.testing.assert_allclose(scaled, residual / np.sqrt(1 / weights + (0.3 * light) ** 2), 1e-5)
+    inside = np.abs(light) > 0.2 * np.abs(light).max(axis=1, keepdims=True)
+    assert core_sums(scaled, light, weights, 0.2) == pytest.approx(
+        (np.square(scaled[inside]).sum(), inside.sum())
+    )
+    blocks = np.square(scaled.reshape(2, 2, 4, 3, 4).sum(axis=(2, 4))).sum(axis=(1, 2)) / 16
+    found = block_sums(scaled.reshape(2, 8, 12), weights.reshape(2, 8, 12))
+    np.testing.assert_allclose(found, np.column_stack([blocks, [6, 6]]), rtol=1e-5)
+
+
+def test_normal_moments_and_draws():
+    rng = np.random.default_rng(5)
+    root, information = rng.normal(size=(1, 6, 9)), rng.normal(size=(1, 6))
+    precision = root @ root.mT
+    twin = stats.multivariate_normal(
+        np.linalg.solve(precision[0], information[0]), np.linalg.inv(precision[0])
+    )
+    mean, covariance = marginal_moments(precision, information, 2)
+    np.testing.assert_allclose(mean[0], twin.mean[4:])
+    np.testing.assert_allclose(covariance[0], twin.cov[4:, 4:])
+    draw, log_density = draw_normal(precision, information, rng.normal(size=(1, 6)))
+    assert log_density[0] == pytest.approx(twin.logpdf(draw[0]))
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(-np.inf, np.inf), (0, np.inf), (-2, 0.5), (40, np.inf), (-50, -30), (6, 6.1)]
+)
+def test_truncated_normal_quantiles(low, high):
+    twin = stats.truncnorm(low, high)
+    for uniform in (1e-9, 0.03, 0.5, 0.9):
+        x, log_mass = truncated_normal(float(low), float(high), uniform)
+        assert x == pytest.approx(twin.ppf(uniform), abs=1e-6)
+        assert log_mass == pytest.approx(stats.norm.logpdf(x) - twin.logpdf(x), abs=1e-6)
+
+
+def test_bounded_particles_integrate_without_bias():
+    rng = np.random.default_rng(6)
+    root, mean = rng.normal(size=(4, 6)), np.array([0.5, -1.0, 1.0, 0.2])
+    twin, count = stats.multivariate_normal(mean, root @ root.T), 20_000
+    batch = [np.repeat(a[None], count, 0) for a in (mean, twin.cov, np.zeros(4), np.full(4, 5.0))]
+    sets, powers = np.array([0, 0, 1, 1]), np.tile([1.7, 1.0, 1.0, 1.7], (count, 1))
+    draws, log_density = draw_bounded(*batch, sets, powers, rng.random((count, 8, 3)), False)
+    estimates = np.exp(twin.logpdf(draws) - log_density).mean(axis=1)
+    exact = twin.cdf(np.full(4, 5.0), lower_limit=np.zeros(4))
+    assert abs(estimates.mean() - exact) < 4 * estimates.std() / np.sqrt(count) + 2e-5
+    assert estimates.std() / np.sqrt(count) < 0.01 * exact

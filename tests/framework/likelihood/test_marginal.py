@@ -1,0 +1,172 @@
+"""The marginal likelihood against dense algebra and brute-force integration."""
+
+from dataclasses import replace
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy.special import logsumexp
+
+from epochfit.fitting.best_fit import find_best_fit
+from epochfit.inference.posterior import Posterior
+from epochfit.likelihood.exposures import ExposureLikelihood
+from epochfit.likelihood.linearization import linearize, settle
+from epochfit.likelihood.member import Pose
+from epochfit.plugin import Stamp
+from galsim_survey import Visit, basis_profile, listed, observe, random_visits
+from scenes import EXP, STAR, scenes_of
+
+ALL = ["sky", "zeropoint", "psf", "astrometry"]
+ERRORS = {"sky_err": 0.1, "zeropoint_err": 0.03, "astrom_err": 0.05}
+ERRORS |= {"psf_size_err": 0.03, "psf_shape_err": 0.015}
+GALAXY = basis_profile("exp").dilate(0.4).shear(eta1=0.3, eta2=-0.2)
+TRUTH = np.array([0.0, 0.0, 0.3, -0.2, np.log(0.4)])
+ORIGIN = np.zeros((1, 2))
+
+
+def scene_with(visits, profile, seed=0, miscalibrate=False, **config):
+    rng = np.random.default_rng(seed)
+    exposures = observe([profile], ORIGIN, visits, rng, miscalibrate=miscalibrate)
+    return scenes_of(exposures, listed(ORIGIN), **{"models": EXP, **config})[0]
+
+
+def constant_pose(scene, values, flux):
+    return [Pose(values, np.full((len(scene.stack), 1), flux))]
+
+
+@pytest.mark.parametrize(
+    "calibrations", [[], *([name] for name in ALL), [{"plugin": "sky", "order": 2}], ALL], ids=str
+)
+def test_agrees_with_a_dense_covariance(calibrations):
+    visits = random_visits(np.random.default_rng(1), 3, "gr", **ERRORS)
+    scene = scene_with(visits, GALAXY * 900, calibrations=calibrations, fit={"stamp_radius": 2.0})
+    members, poses = scene.unknowns(("galaxy",)).members, constant_pose(scene, TRUTH, 900.0)
+    # Without the second-order terms, the model is exactly Gaussian with these columns.
+    about = replace(linearize(scene.stack, scene.nuisance, members, poses), second=None)
+    values, flux = TRUTH[None] + [[0.02, -0.03, 0.1, 0.05, -0.1]], np.array([870.0, 940.0])
+    quadratic = ExposureLikelihood(about, members, (), scene.band).quadratic([values])
+    found = quadratic.at(flux[None, :, None, None])[0, 0]
+
+    matrix, dense = members[0].matrix(scene.stack, values)[:, 0, 0].astype(float), 0.0
+    for e, weights in enumerate(about.weights):
+        used, (residual, light, *_) = weights > 0, about.vectors[e].astype(float)
+        columns = about.columns[e].astype(float)[:, used]
+        covariance = np.diag(1 / weights[used]) + columns.T @ columns
+        difference = (residual + light - flux[scene.band[e]] * matrix[e])[used]
+        dense -= 0.5 * difference @ np.linalg.solve(covariance, difference)
+        dense -= 0.5 * (np.linalg.slogdet(covariance)[1] + np.log(weights[used]).sum())
+    assert len(about.columns[0]) >= len(calibrations)
+    assert found == pytest.approx(dense, rel=1e-7)
+
+
+def test_the_columns_are_galsims_derivatives():
+    visit = Visit(angle=0.7, mirrored=True, columns=ERRORS)
+    scene = scene_with([visit], GALAXY * 1e3)
+    members, poses = scene.unknowns(("galaxy",)).members, constant_pose(scene, TRUTH, 1e3)
+    about, size = linearize(scene.stack, scene.nuisance, members, poses), scene.stack.shape[0]
+    wcs, psf = visit.local_wcs, visit.psf
+    changes = {
+        "zeropoint": lambda t: psf * 10 ** (0.4 * 0.03 * t),
+        "psf_size": lambda t: psf.dilate(np.exp(0.03 * t)),
+        "psf_g1": lambda t: wcs.toWorld(wcs.toImage(psf).shear(g1=0.015 * t)),
+        "psf_g2": lambda t: wcs.toWorld(wcs.toImage(psf).shear(g2=0.015 * t)),
+        "shift_west": lambda t: psf.shift(0.05 * t, 0),
+        "shift_north": lambda t: psf.shift(0, 0.05 * t),
+    }
+    offset = scene.stack.origin[0] - (size - 1) / 2
+    for name, change in changes.items():
+        up, down = (
+            visit.draw(galsim.Convolve(GALAXY, change(t)), size, offset) for t in (0.1, -0.1)
+        )
+        expected = 1e3 * (up - down).ravel() / 0.2
+        found = about.columns[0, about.nuisance.names.index(name)]
+        assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected), name
+
+
+def brute_force(scene, model, values, flux, changes, log_prior):
+    """ln ∫ L p dθ on one exposure, by summing over a grid of changes to the PSF's geometry."""
+    stack, total = scene.stack, []
+    for change in changes:
+        moved = replace(stack, psfs=replace(stack.psfs, geometry=change[None]))
+        image = flux * model.matrix(Stamp(moved), values[None])[0, 0]
+        total.append(-0.5 * np.sum(stack.weights[0] * (stack.pixels[0] - image) ** 2))
+    return logsumexp(np.array(total) + log_prior)
+
+
+@pytest.mark.parametrize("flux", [40.0, 400.0])
+def test_exact_term_agrees_with_integration_over_shift_and_gain(flux):
+    visit = Visit(columns=ERRORS)
+    star = galsim.DeltaFunction(flux=flux).shift(0.06, -0.03)
+    scene = scene_with([visit], star, models=STAR, calibrations=["zeropoint", "astrometry"])
+    member = scene.unknowns(("star",)).members[0]
+    for values, trial in [(np.zeros(2), flux), (np.array([0.05, 0.04]), 1.1 * flux)]:
+        about = settle(scene.stack, scene.nuisance, [member], constant_pose(scene, values, trial))
+        line, root = np.linspace(-4.5, 4.5, 9), np.linalg.cholesky(about.covariance[0])
+        offsets = about.offsets[0] + np.reshape(np.meshgrid(*[line] * 3), (3, -1)).T @ root.T
+        cell = np.log(np.linalg.det(root) * (line[1] - line[0]) ** 3 / (2 * np.pi) ** 1.5)
+        log_prior = cell - 0.5 * np.square(offsets).sum(axis=1)
+        changes = offsets @ scene.nuisance.geometry[0]
+        exact = brute_force(scene, member.model, values, trial, changes, log_prior)
+        assert about.log_likelihood == pytest.approx(exact, abs=0.05)
+
+
+def test_exact_term_with_a_linear_psf_basis(tmp_path):
+    visit = Visit()
+    modes = [
+        visit.draw(visit.psf.shift(0.3, 0) - visit.psf, 49),
+        visit.draw(visit.psf, 49).T ** 1.3,
+    ]
+    covariance = np.array([[0.04, 0.03], [0.03, 0.09]])
+    hdus = [fits.PrimaryHDU(np.array(modes)), fits.ImageHDU(covariance, name="COVARIANCE")]
+    fits.HDUList(hdus).writeto(tmp_path / "basis.fits")
+    psf = {"plugin": "psf", "size_error": 0, "shape_error": 0, "basis": tmp_path / "basis.fits"}
+    scene = scene_with([visit], galsim.DeltaFunction(flux=150), models=STAR, calibrations=[psf])
+    stack, members = scene.stack, scene.unknowns(("star",)).members
+    # Centre the star on a pixel, where the basis needs no interpolation.
+    corner = 24 - np.round(stack.origin[0]).astype(int)
+    values = stack.jacobian[0] @ (np.round(stack.origin[0]) - stack.origin[0])
+    window = np.s_[corner[1] : corner[1] + stack.shape[0], corner[0] : corner[0] + stack.shape[1]]
+    whole = visit.draw(visit.psf, 49)
+    grid = np.reshape(np.meshgrid(*[np.linspace(-1.6, 1.6, 81)] * 2), (2, -1)).T
+    images = whole[window] / whole.sum() + np.tensordot(grid, [m[window] for m in modes], 1)
+    log_prior = -0.5 * np.einsum("ti,ij,tj->t", grid, np.linalg.inv(covariance), grid)
+    for flux in (110.0, 150.0, 200.0):
+        chi2 = np.sum(stack.weights[0] * (stack.pixels[0] - flux * images) ** 2, axis=(1, 2))
+        exact = logsumexp(log_prior - 0.5 * chi2) - logsumexp(log_prior)
+        about = settle(stack, scene.nuisance, members, constant_pose(scene, values, flux))
+        assert about.log_likelihood == pytest.approx(exact, abs=0.005)
+
+
+@pytest.mark.parametrize(("flux", "count"), [(100, 8), (1e4, 1), (1e4, 4)])
+def test_held_columns_stay_near_the_exact_term_over_the_posterior(flux, count):
+    """At S/N 1,000 the posterior spans shifts that are far outside any one linearisation."""
+    rng = np.random.default_rng(3)
+    visits = random_visits(rng, count, **ERRORS)
+    scene = scene_with(visits, GALAXY * flux, miscalibrate=True, fit={"likelihood": "exposures"})
+    fit = find_best_fit(scene, ("galaxy",), {})
+    points = rng.multivariate_normal(fit.peaks[0].point, fit.peaks[0].covariance, 12)
+    coefficients = fit.posterior.evaluate(points, rng).coefficients[:, :1]
+    held = fit.posterior.log_likelihood(points, coefficients)[:, 0]
+    exact = [
+        settle(scene.stack, scene.nuisance, fit.unknowns.members, fit.unknowns.poses(p, c[0]))
+        for p, c in zip(points, coefficients, strict=True)
+    ]
+    assert np.std(held - [about.log_likelihood for about in exact]) < 0.2
+    assert held.std() > 0.5
+
+
+@pytest.mark.parametrize("flux", [40, 400])
+def test_the_coadd_follows_the_exposures(flux):
+    rng = np.random.default_rng(4)
+    scene = scene_with(random_visits(rng, 10, "gr", **ERRORS), GALAXY * flux, miscalibrate=True)
+    scene.stack.weights[::3, :, 15] = 0
+    fit = find_best_fit(scene, ("galaxy",), {})
+    assert fit.posterior.likelihood.name == "coadd"
+    exposures = scene.likelihood(fit.unknowns.members, fit.poses, fit.about, coadd=False)
+    points = rng.multivariate_normal(fit.peaks[0].point, fit.peaks[0].covariance, 30)
+    at = points, fit.posterior.evaluate(points, rng).coefficients
+    differences = fit.posterior.log_likelihood(*at) - Posterior(
+        fit.unknowns, exposures
+    ).log_likelihood(*at)
+    assert np.sqrt(np.mean(differences**2)) < 0.12
