@@ -25,7 +25,7 @@ _AMPLITUDE = 0.35
 _CORRELATION = 0.5
 # s: the ellipse can make these changes itself, so holding them small costs no freedom, and it
 # keeps the ellipse's posterior compact.
-_ELLIPSE_SLACK = 0.05
+_ELLIPSE_SLACK = 0.1
 # The bulge's share of the light: a pure disc is within 1σ, and a pure bulge is at about 3σ.
 # Any wider, and draws with negative wings would often have no second moments.
 _BULGE_MEAN, _BULGE_SIGMA = 0.2, 0.25
@@ -63,15 +63,24 @@ class _Cylinder:
         """(function, 5): the changes of x, y, η1, η2 and ln r that each function mimics."""
         z, square = self.points, np.abs(self.points) ** 2
         weight = np.exp(-square / 2)
-        disc = self.flux(named_basis("exp"))[0] * weight
-        # How the weighted moments of an exponential disc respond to each change.
-        shift = np.sum(disc * (1 - square / 2))
-        shear = np.sum(disc * (square - square**2 / 4))
-        dilation = np.sum(disc * -square)
-        moments = [z.real / shift, z.imag / shift, (z * z).real / shear, (z * z).imag / shear]
-        return np.tensordot(
-            flux * weight, [*moments, np.ones_like(square) / dilation], ((1, 2), (1, 2))
+        light = weight * np.tensordot(
+            [_BULGE_MEAN, 1 - _BULGE_MEAN], self.flux(named_basis("bulge_disc")), 1
         )
+        # The size is not judged by the total flux, or a model could keep a wrong ellipse by
+        # hiding light beyond the pixels.
+        excess = square - np.sum(light * square) / light.sum()
+        # How the weighted moments of a typical galaxy respond to each change.
+        shift = np.sum(light * (1 - square / 2))
+        shear = np.sum(light * square * (1 - square / 4))
+        dilation = np.sum(light * square * (2 - excess))
+        moments = [
+            z.real / shift,
+            z.imag / shift,
+            (z * z).real / shear,
+            (z * z).imag / shear,
+            excess / dilation,
+        ]
+        return np.tensordot(flux * weight, moments, ((1, 2), (1, 2)))
 
 
 def galaxy_basis(rich: Basis, *, profiles: Basis | None = None, circularize: bool = False) -> Basis:

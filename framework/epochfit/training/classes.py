@@ -11,9 +11,9 @@ Classes = tuple[Array, Array, Array]
 
 # Each class also holds this many galaxies like the whole population, so that none can collapse.
 PSEUDO_GALAXIES = 2.0
-# No class is narrower than this share of the whole variance: the sampler draws details from one
-# Gaussian, and would seldom land in it.
-LEAST_VARIANCE = 0.3
+# The sampler draws details from one Gaussian, the whole population's. It reaches no class of
+# much more than this variance, and no class may add more than this to its weights' variance.
+MAX_VARIANCE, MAX_COST = 1.5, 1.0
 MAX_STEPS = 200
 TOLERANCE = 1e-4  # in the mean log density
 
@@ -28,8 +28,17 @@ def fit_classes(details: Array, symmetries: Array, count: int, *, galaxies: int)
         slices = np.argsort(np.argsort(ranking)) * count // len(ranking)
         fits.append(_climb(details, symmetries, np.eye(count)[slices], galaxies / len(details)))
     weights, means, covariances = max(fits, key=lambda fit: fit[0])[1]
-    variances, axes = np.linalg.eigh(covariances)
-    return weights, means, axes * variances.clip(LEAST_VARIANCE)[:, None] @ axes.mT
+    return weights, means, np.array([*map(_within_reach, weights, covariances)])
+
+
+def _within_reach(weight: float, covariance: Array) -> Array:
+    """The covariance, moved towards the identity as far as sampling needs."""
+    variances, axes = np.linalg.eigh(covariance)
+    for power in np.linspace(1, 0, 41):
+        milder = np.minimum(variances, MAX_VARIANCE) ** power
+        if weight**2 / np.sqrt(milder * (2 - milder)).prod() <= MAX_COST:
+            break
+    return axes * milder @ axes.T
 
 
 def _climb(
