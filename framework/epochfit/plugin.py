@@ -12,6 +12,7 @@ from epochfit.interfaces.prior import Layout, Prior, StandIn
 from epochfit.interfaces.reader import Exposure, ExposureInfo, PsfImage, Reader, Sources, Survey
 from epochfit.interfaces.sampler import Draws, Peak, Sampled, Sampler, Target
 from epochfit.interfaces.wrappers import Grouping, Hypothesis, Sharing
+from epochfit.kernels.jit import kernel
 from epochfit.sky import from_plane, local_axes, to_plane
 from epochfit.stack import Stack
 from epochfit.stamp import Stamp
@@ -64,6 +65,7 @@ __all__ = [
     "effective_size",
     "from_plane",
     "hookimpl",
+    "kernel",
     "limits",
     "local_axes",
     "normalized",

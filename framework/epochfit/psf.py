@@ -87,8 +87,10 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     if not (np.isfinite(samples).all() and samples.sum() > 0):
         return None
     samples /= samples.sum()
-    x, y, xx, xy, yy = adaptive_moments(samples)
     ny, nx = samples.shape
+    row, column = divmod(int(samples.argmax()), nx)
+    guess = max(np.count_nonzero(samples > samples[row, column] / 2) / (np.pi * np.log(4)), 0.5)
+    x, y, xx, xy, yy = adaptive_moments(samples, np.array([column, row, guess, 0, guess], float))
     if not (0 <= x < nx and 0 <= y < ny and max(xx, yy) < max(nx, ny) ** 2):
         return None
     transform = np.array([[xx, 0], [xy, np.sqrt(xx * yy - xy * xy)]]) / np.sqrt(xx)

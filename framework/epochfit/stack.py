@@ -81,6 +81,11 @@ class Stack:
         flat = self.weights.reshape(len(self), -1)
         return np.sqrt(np.count_nonzero(flat, axis=1) / flat.sum(axis=1))
 
+    def with_photon_noise(self, light: Array) -> Self:
+        """Add the photon noise of `light` (exposure, ny, nx), on the exposures that have a gain."""
+        electron = np.array([info.flux_scale / info.gain for info in self.infos])[:, None, None]
+        return replace(self, weights=self.weights / (1 + self.weights * light.clip(0) * electron))
+
     def offsets(self) -> Array:
         """(exposure, 2, ny, nx): where each pixel lies in the tangent plane."""
         ny, nx = self.shape

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from epochfit.arrays import Array
 from epochfit.fitting.scene import Scene
-from epochfit.inference.peaks import Objective, climb, rival_peaks
+from epochfit.inference.peaks import FIRST_WIDTH, Objective, climb, rival_peaks
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.unknowns import Slot, Unknowns
 from epochfit.interfaces.sampler import Peak
@@ -20,6 +20,9 @@ from epochfit.likelihood.member import Pose
 # fixed is right to a few per cent, so errs by a few per cent of that.
 TOLERANCE = 2.0
 MAX_ROUNDS = 10
+# A model that does not fit is climbed only to within this share of its excess χ², until it is
+# sampled.
+SLACK = 1e-3
 # Where the coadd's curvature is poor, as its broken promises or slow rounds show, the rest are
 # on the exposures.
 COADD_ROUNDS = 4
@@ -74,75 +77,55 @@ def find_best_fit(
     posterior = Posterior(unknowns, scene.likelihood(members, (), scene.empty, coadd=True))
     present = [(member, label) for member, label in enumerate(hypothesis) if label is not None]
     peak, *rivals = _first_peaks(scene, posterior, [starts.get(key) for key in present])
-    coefficients = posterior.smooth(peak.point[None]).coefficients
-    poses = unknowns.poses(peak.point, coefficients[0, 0])
+    poses = unknowns.poses(peak.point, posterior.median(peak.point)[0])
     about, coadd = settle(scene.stack, scene.nuisance, members, poses), True
     for attempt in range(MAX_ROUNDS):
         likelihood = scene.likelihood(members, poses, about, coadd and attempt < COADD_ROUNDS)
-        posterior, start = Posterior(unknowns, likelihood), peak
-        peak = climb(objective_of(posterior), peak.point, peak.covariance)
-        coefficients = posterior.smooth(peak.point[None]).coefficients
-        gain = float(posterior.log_likelihood(peak.point[None], coefficients)[0, 0])
-        gain -= about.log_likelihood
-        settled = bool(abs(gain) < TOLERANCE + 0.005 * about.misfit)
+        posterior, start, slack = Posterior(unknowns, likelihood), peak, SLACK * about.misfit
+        peak = climb(objective_of(posterior), peak.point, peak.covariance, slack=slack)
+        coefficients, promised = posterior.median(peak.point)
+        gain = promised - about.log_likelihood
+        settled = bool(abs(gain) < TOLERANCE + 5 * slack)
         if settled or attempt == MAX_ROUNDS - 1:
             break
-        moved = unknowns.poses(peak.point, coefficients[0, 0])
+        moved = unknowns.poses(peak.point, coefficients)
         there = settle(scene.stack, scene.nuisance, members, moved, about.next_expansion)
-        promised = about.log_likelihood + gain
-        if likelihood.name == "coadd" and abs(there.log_likelihood - promised) > 1 + 0.5 * abs(
-            gain
-        ):
-            coadd = False
-        if (
-            likelihood.name == "coadd"
-            and there.log_likelihood < min(promised, about.log_likelihood) - 5
-        ):
+        coadd &= abs(there.log_likelihood - promised) < 1 + 0.5 * abs(gain)
+        if likelihood.name == "coadd" and not coadd and there.log_likelihood < about.log_likelihood:
             peak = start
         else:
             poses, about = moved, there
     peaks = [peak, *(climb(objective_of(posterior), r.point, r.covariance) for r in rivals)]
     chi2 = float(about.chi2.sum()) - 2 * gain
-    return BestFit(hypothesis, posterior, peaks, coefficients[0, 0], poses, about, chi2, settled)
+    return BestFit(hypothesis, posterior, peaks, coefficients, poses, about, chi2, settled)
 
 
 def _first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) -> list[Peak]:
     """Try each member's guesses in turn, the others held, unless it has a start; then climb."""
     unknowns, objective = posterior.unknowns, objective_of(posterior)
-    point, guesses = np.zeros(unknowns.dimension), np.zeros((0, unknowns.dimension))
+    point, blocks = np.zeros(unknowns.dimension), []
     for slot, start in zip(unknowns.slots, starts, strict=True):
-        if start is not None:
-            point[slot.dimensions] = start.point
-    fresh = [slot for slot, start in zip(unknowns.slots, starts, strict=True) if start is None]
-    for slot in fresh:
-        first, count = slot.dimensions.start, len(slot.layout.parameters)
-        if len(slot.parameters) > count:
-            point = _best(objective, _prior_guesses(posterior, slot, point))
-        model_guesses = slot.member.model.start(slot.member.placement.view(scene.stack))
-        guesses = _replaced(unknowns, point, first, np.asarray(model_guesses, dtype=float))
-        point = _best(objective, guesses)
-        if len(slot.parameters) > count:
-            point = _best(objective, _prior_guesses(posterior, slot, point))
-            guesses[:, first + count : slot.dimensions.stop] = point[
-                first + count : slot.dimensions.stop
-            ]
-    covariance = None
-    if len(fresh) < len(starts):
-        sizes = [len(slot.parameters) for slot in unknowns.slots]
-        blocks = [
-            s.covariance if s else 0.05**2 * np.eye(n) for s, n in zip(starts, sizes, strict=True)
-        ]
-        covariance = block_diag(*blocks)
-    peak = climb(objective, point, covariance)
-    if len(unknowns.slots) > 1 or not fresh:
+        point[slot.dimensions] = start.point if start else 0.0
+        blocks.append(start.covariance if start else FIRST_WIDTH**2 * np.eye(len(slot.parameters)))
+    tried = [(point[None], objective(point[None]))] if all(starts) else []
+    for slot in (slot for slot, start in zip(unknowns.slots, starts, strict=True) if not start):
+        has_own = len(slot.parameters) > len(slot.layout.parameters)
+        for guess in [_own_guesses, _model_guesses, _own_guesses] if has_own else [_model_guesses]:
+            guesses = guess(scene, posterior, slot, point)
+            tried.append((guesses, objective(guesses)))
+            point = guesses[tried[-1][1].argmax()]
+    floor = scene.empty.log_likelihood
+    slack = 1 + 0.1 * SLACK * abs(tried[-1][1].max() - floor)
+    peak = climb(objective, point, block_diag(*blocks) if any(starts) else None, slack=slack)
+    if len(starts) > 1 or any(starts):
         return [peak]
-    if len(fresh[0].parameters) > len(fresh[0].layout.parameters):
-        guesses = np.vstack([guesses, _prior_guesses(posterior, fresh[0], peak.point)])
-    return rival_peaks(objective, peak, guesses, scene.empty.log_likelihood)
+    guesses, heights = (np.concatenate(arrays) for arrays in zip(*tried[-2:], strict=True))
+    return rival_peaks(objective, peak, guesses, heights, floor)
 
 
-def _best(objective: Objective, guesses: Array) -> Array:
-    return guesses[objective(guesses).argmax()]
+def _model_guesses(scene: Scene, posterior: Posterior, slot: Slot, point: Array) -> Array:
+    guesses = slot.member.model.start(slot.member.placement.view(scene.stack))
+    return _replaced(posterior.unknowns, point, slot.dimensions.start, np.asarray(guesses, float))
 
 
 def _replaced(unknowns: Unknowns, point: Array, first: int, values: Array) -> Array:
@@ -152,7 +135,7 @@ def _replaced(unknowns: Unknowns, point: Array, first: int, values: Array) -> Ar
     return unknowns.space.to_points(copies)
 
 
-def _prior_guesses(posterior: Posterior, slot: Slot, point: Array) -> Array:
+def _own_guesses(scene: Scene, posterior: Posterior, slot: Slot, point: Array) -> Array:
     """Guesses at the prior's own parameters, from the fluxes that the pixels alone suggest."""
     unknowns = posterior.unknowns
     values = unknowns.model_values(unknowns.values(point[None]))

@@ -178,5 +178,17 @@ class Cutter:
             np.ascontiguousarray(radius),
             np.maximum(stack.seeing[:, None] / FWHM_PER_SIGMA, reach / 24),
         )
-        cutout = Cutout(group, placements, replace(stack, region=region), shares, dropped)
+        stack = replace(stack, region=region)
+        if shares[..., 2].min() > 0 and stack.weights.any():
+            stack = _cropped(stack)
+        cutout = Cutout(group, placements, stack, shares, dropped)
         return cutout.without(~cutout.shows.any(axis=1), "masked")
+
+
+def _cropped(stack: Stack) -> Stack:
+    """Without the rows and columns that no exposure has: cut-outs often all end together."""
+    used = stack.weights.any(axis=0)
+    x, y = np.flatnonzero(used.any(axis=0)), np.flatnonzero(used.any(axis=1))
+    box = np.s_[:, y[0] : y[-1] + 1, x[0] : x[-1] + 1]
+    images = {name: getattr(stack, name)[box].copy() for name in ("pixels", "weights", "region")}
+    return replace(stack, origin=stack.origin - [x[0], y[0]], **images)

@@ -13,9 +13,9 @@ from epochfit.psf import FWHM_PER_SIGMA
 
 # A dozen exposures show a source's extent nearly as well as a thousand.
 MAX_EXPOSURES = 12
-# In units of the seeing: the least reach and radius, and the width of a ring. Four FWHM hold
-# 98% of the light of a Moffat PSF of β = 2.5.
-MIN_REACH, MIN_RADIUS, RING = 2.0, 4.0, 0.5
+# In units of the seeing: the least reach and radius, and the width of a ring. That radius holds
+# 97% of the light of a Moffat PSF of β = 2.5, and nearly all that it can tell.
+MIN_REACH, MIN_RADIUS, RING = 1.8, 3.4, 0.5
 # The stamp's radius over the reach leaves a rim that shows the wings and the sky.
 RIM = 1.4
 MIN_PIXELS = 6

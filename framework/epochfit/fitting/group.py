@@ -182,9 +182,7 @@ def _with_photon_noise(scene: Scene, fit: BestFit) -> Cleared:
     """Add the model's photon noise. The data's own would favour low pixels, and bias fluxes."""
     stack, cleared = scene.stack, scene.cleared
     light = fit.about.light.reshape(stack.pixels.shape) + cleared.light
-    electron = np.array([info.flux_scale / info.gain for info in stack.infos])
-    weights = stack.weights / (1 + stack.weights * light.clip(0) * electron[:, None, None])
-    return replace(cleared, cutout=replace(cleared.cutout, stack=replace(stack, weights=weights)))
+    return replace(cleared, cutout=replace(cleared.cutout, stack=stack.with_photon_noise(light)))
 
 
 def _sample(scene: Scene, fit: BestFit, *, hurry: bool = False) -> Outcome:

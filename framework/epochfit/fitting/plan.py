@@ -3,7 +3,7 @@
 The plan depends on the input alone, so no result depends on how many workers there are.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,9 @@ __all__ = ["Batch", "Group", "measure_footprints", "plan_batches", "survey_batch
 # Large batches share each exposure's set-up; small ones keep the workers of a small job busy.
 MIN_BATCH, MAX_BATCH, SURVEY_BATCH = 8, 64, 256
 PAIR_CHUNK = 50_000
+# Members of a given group that are over twice this many radii apart share no pixel or noise, so
+# they are fitted apart rather than on one huge stamp.
+GIVEN_REACH = 4
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -64,14 +67,16 @@ def survey_batches(job: Job) -> list[Array]:
 def plan_batches(job: Job, footprints: Array) -> list[Batch]:
     """The batches, from every source's footprint."""
     points, (reach, radius) = _points(job), footprints.T
-    pairs, distance = _overlaps(points, reach, radius)
+    given = job.survey.sources.groups or [None] * len(points)
+    pairs, distance = _overlaps(points, reach, radius, given)
     # A small source in a giant's wings has no say in the giant's fit, and sees a smooth slope.
     smaller = reach[pairs].min(axis=1, initial=np.inf)
     closeness = distance / np.minimum(reach[pairs].sum(axis=1), 3 * smaller)
     number, split = np.arange(len(points)), np.zeros(len(points), bool)
     if job.config.blend:
-        given = job.survey.sources.groups or [None] * len(points)
-        number, split = job.config.blend.groups(pairs, closeness, given)
+        sizes = {label: len(d.parameters) for label, d in job.descriptions.items()}
+        parameters = np.array([max(map(sizes.__getitem__, job.labels(row))) for row in number])
+        number, split = job.config.blend.groups(pairs, closeness, given, parameters)
     number = np.unique(number, return_inverse=True)[1]
     # The widest member leads, then the order is by place: never by the order of the input.
     order = np.lexsort((*points.T, -reach, number))
@@ -125,14 +130,21 @@ def _split(points: Array, which: Array, counts: Array, size: int) -> Iterator[Ar
         yield from _split(points, half, counts, size)
 
 
-def _overlaps(points: Array, reach: Array, radius: Array) -> tuple[Array, Array]:
-    """The pairs (pair, 2) in which one's light falls on the other's pixels, and their distances."""
-    present = np.flatnonzero(radius > 0)
+def _overlaps(
+    points: Array, reach: Array, radius: Array, given: Sequence[str | None]
+) -> tuple[Array, Array]:
+    """The pairs (pair, 2) in which one's light falls on the other's pixels, and their distances.
+
+    Members of a `given` group count from further off.
+    """
+    present, names = np.flatnonzero(radius > 0), np.array(given, dtype=object)
+    named = np.array([name is not None for name in given])
     tree, extent, found = (
         KDTree(points[present]),
         np.maximum(reach, radius),
         [np.zeros((0, 2), int)],
     )
+    extent[named] *= GIVEN_REACH
     for start in range(0, len(present), PAIR_CHUNK):
         rows = present[start : start + PAIR_CHUNK]
         # The larger of each pair finds it, so one giant does not widen every search.
@@ -143,4 +155,5 @@ def _overlaps(points: Array, reach: Array, radius: Array) -> tuple[Array, Array]
     pairs = np.concatenate(found)
     distance = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     touching = distance < (radius[pairs] + reach[pairs[:, ::-1]]).max(axis=1, initial=0.0)
+    touching |= named[pairs[:, 0]] & (names[pairs[:, 0]] == names[pairs[:, 1]])
     return pairs[touching], distance[touching]

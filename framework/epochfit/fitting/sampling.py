@@ -8,10 +8,10 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.best_fit import BestFit, objective_of
 from epochfit.fitting.scene import Scene
-from epochfit.inference.peaks import climb
+from epochfit.inference.peaks import MAX_ITERATIONS, climb
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.weights import resample
-from epochfit.interfaces.sampler import Sampled, Sampler
+from epochfit.interfaces.sampler import Peak, Sampled, Sampler
 from epochfit.likelihood.linearization import settle
 from epochfit.likelihood.member import Pose
 
@@ -20,6 +20,7 @@ from epochfit.likelihood.member import Pose
 AGREEMENT = 0.12
 # The check takes three draws at random, and the brightest and most distant of this many.
 CANDIDATES = 16
+HURRIED_ITERATIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,12 @@ def sample(
         about = settle(scene.stack, scene.nuisance, members, poses, fit.about.next_expansion)
         return about.log_likelihood
 
+    def polished(target: Posterior) -> list[Peak]:
+        limit = HURRIED_ITERATIONS if hurry else MAX_ITERATIONS
+        return [climb(objective_of(target), p.point, p.covariance, iterations=limit) for p in peaks]
+
+    if fit.about.misfit:
+        peaks = polished(posterior)
     if posterior.likelihood.name == "coadd" and settings.likelihood == "auto":
         guide = sampler.sample(posterior, peaks, rng)
         exposures = Posterior(fit.unknowns, scene.likelihood(members, fit.poses, fit.about, False))
@@ -57,7 +64,7 @@ def sample(
                 fit, replace(guide, log_evidence=log_evidence, log_evidence_err=error), "coadd"
             )
         posterior = exposures
-        peaks = [climb(objective_of(posterior), peak.point, peak.covariance) for peak in peaks]
+        peaks = polished(posterior)
         guide = guide if scatter < 1 else None
     if settings.exact_calibration and not hurry:
         posterior = replace(posterior, exact=exact)

@@ -67,8 +67,10 @@ class Scene:
 
     @cached_property
     def _mostly_unmasked(self) -> bool:
+        """Whether each band has most of every core, and of the widest member's disc."""
         cores = self.cutout.shares[:, self.cutout.measurable, 0]
-        return all(cores[self.band == i].max(axis=0).min() > 0.6 for i in range(len(self.bands)))
+        shares = np.column_stack([cores, self.cutout.shares[:, 0, 1]])
+        return all(shares[self.band == i].max(axis=0).min() > 0.6 for i in range(len(self.bands)))
 
     @cached_property
     def _empty_coadd(self) -> Coadd:
@@ -87,6 +89,4 @@ class Scene:
     def _grid(self) -> SkyGrid:
         radii = self.cutout.group.footprints[:, 1:]
         width = (self._centres + radii).max(axis=0) - (self._centres - radii).min(axis=0)
-        # Members that were grouped by hand may lie further apart than any stamp is wide.
-        widest = np.hypot(*self.stack.shape) * np.linalg.norm(self.stack.jacobian, axis=1).max()
-        return SkyGrid.covering(self.stack, np.minimum(width, widest))
+        return SkyGrid.covering(self.stack, width)

@@ -28,13 +28,23 @@ MAX_STEP = 1.5
 NEGLIGIBLE = 12.0
 
 
-def climb(objective: Objective, point: Array, covariance: Array | None = None) -> Peak:
-    """The peak above `point`. `covariance` is a guess at its shape."""
+def climb(
+    objective: Objective,
+    point: Array,
+    covariance: Array | None = None,
+    *,
+    slack: float = 0.0,
+    iterations: int = MAX_ITERATIONS,
+) -> Peak:
+    """The peak above `point`. `covariance` is a guess at its shape.
+
+    With `slack`, stop once about that little is left to gain, the curvature still rough.
+    """
     n = len(point)
     # The columns of `axes` span one deviation of the posterior, as far as it is known.
     axes = FIRST_WIDTH * np.eye(n) if covariance is None else np.linalg.cholesky(covariance)
     value, stalls = -np.inf, 0
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(iterations):
         values = objective(point + STEP * _stencil(n) @ axes.T)
         value = float(values[0])
         if not np.isfinite(values).all():
@@ -51,9 +61,9 @@ def climb(objective: Objective, point: Array, covariance: Array | None = None) -
         stretch = np.linalg.svd(change, compute_uv=False)
         steady = stretch[0] < 4 and stretch[-1] > 0.25
         promise = 0.5 * float(slope @ slope)
-        if promise < TOLERANCE:
+        if promise < TOLERANCE or (promise < min(slack, 1.5) and steady):
             point, value = point + axes @ slope, value + promise
-            if steady:
+            if steady or slack:
                 return Peak(point, axes @ axes.T, value)
             continue
         trials = point + _trial_steps(axes, slope)
@@ -61,21 +71,24 @@ def climb(objective: Objective, point: Array, covariance: Array | None = None) -
         gain = heights.max() - heights[0]
         point, value = trials[heights.argmax()], float(heights.max())
         stalls = stalls + 1 if gain < TOLERANCE else 0
-        if stalls > 1 or (stalls and steady and promise < 1):
+        if stalls > 1 or (stalls and steady and promise < 1) or 0 < gain < slack > promise / 4:
             return Peak(point, axes @ axes.T, value)
         if gain <= 0:
             axes = axes / 2
     return Peak(point, axes @ axes.T, value, converged=False)
 
 
-def rival_peaks(objective: Objective, peak: Peak, guesses: Array, floor: float) -> list[Peak]:
-    """`peak` and any rivals above the `guesses`, highest first.
+def rival_peaks(
+    objective: Objective, peak: Peak, guesses: Array, heights: Array, floor: float
+) -> list[Peak]:
+    """`peak` and any rivals above the `guesses` of these `heights`, highest first.
 
     A guess is tried if it gains at least a third as much as the peak over `floor`, the value
     for an empty sky, and a valley lies between it and each known peak.
     """
-    peaks, heights = [peak], objective(guesses)
+    peaks = [peak]
     worthy = heights > min(floor + (peak.log_posterior - floor) / 3, peak.log_posterior - 3)
+    worthy &= _distance(peak, guesses) > 3
     guesses, heights = guesses[worthy], heights[worthy]
     order = np.argsort(-heights)[:24]
     guesses, heights = guesses[order], heights[order]
@@ -93,9 +106,9 @@ def rival_peaks(objective: Objective, peak: Peak, guesses: Array, floor: float) 
     return [p for p in peaks if p.log_evidence >= peaks[0].log_evidence - NEGLIGIBLE]
 
 
-def _distance(peak: Peak, point: Array) -> float:
-    offset = point - peak.point
-    return float(np.sqrt(offset @ np.linalg.solve(peak.covariance, offset)))
+def _distance(peak: Peak, points: Array) -> Array:
+    offsets = points - peak.point
+    return np.sqrt((offsets @ np.linalg.inv(peak.covariance) * offsets).sum(axis=-1))
 
 
 @cache

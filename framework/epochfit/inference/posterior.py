@@ -47,15 +47,18 @@ class Posterior:
             parts.append(Draws(chunk, log_weights[first:, 0], drawn[first:]))
         return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
 
+    def median(self, point: Array) -> tuple[Array, float]:
+        """The smooth estimate's coefficients at one point, and ln L there."""
+        values = self.unknowns.values(point[None])
+        quadratic = self.likelihood.quadratic(self.unknowns.model_values(values))
+        coefficients = integrate(self.unknowns, quadratic, values, None)[1]
+        return coefficients[0, 0], float(quadratic.at(self.unknowns.blocks_of(coefficients))[0, 0])
+
     def log_likelihood(self, points: Array, coefficients: Array) -> Array:
         """The quadratic ln L (draw, inner) at `coefficients` (draw, inner, coefficient)."""
         unknowns = self.unknowns
-        blocks = [
-            [unknowns.blocks_of(unknowns.poses(point, inner)) for inner in drawn]
-            for point, drawn in zip(points, coefficients, strict=True)
-        ]
         quadratic = self.likelihood.quadratic(unknowns.model_values(unknowns.values(points)))
-        return quadratic.at(np.swapaxes(blocks, 1, 2))
+        return quadratic.at(unknowns.blocks_of(coefficients))
 
     def _integrate(self, points: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
         values = self.unknowns.values(points)

@@ -59,6 +59,7 @@ class Unknowns:
         """`band` (exposure,) indexes `bands`. `room` is each member's distance in arcsec from the
         nearest other listed source, if it has any."""
         self.members, self.band = members, band
+        self._first = np.unique(band, return_index=True)[1]
         widths = [len(layout.flux) for layout in layouts]
         order = column_order(members)
         starts = dict(zip(order, np.cumsum([0, *(widths[i] for i in order)]), strict=False))
@@ -143,20 +144,17 @@ class Unknowns:
     def to_blocks(self, shared: Array) -> Array:
         """Shared unknowns (draw, inner, unknown) as a `Quadratic` takes them; own ones are 0."""
         size, count, _ = shared.shape
-        blocks = np.zeros(
-            (size, self.band.max() + 1, count, self.shared_columns + self.own_columns)
-        )
+        blocks = np.zeros((size, len(self._first), count, self.shared_columns + self.own_columns))
         blocks[:, self._band, :, self._column] = shared.transpose(2, 0, 1)
         return blocks[:, self.band] if self.own_columns else blocks
 
     def from_blocks(self, blocks: Array) -> list[Array]:
         """Each member's coefficients, (draw, inner, block × coefficient)."""
-        first = np.unique(self.band, return_index=True)[1] if self.own_columns else None
         parts = []
         for slot in self.slots:
             own = blocks[..., slot.columns]
             if not slot.layout.per_exposure:
-                own = own[:, slot.bands if first is None else first[slot.bands]]
+                own = own[:, self._first[slot.bands] if self.own_columns else slot.bands]
             parts.append(own.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1))
         return parts
 
@@ -167,13 +165,22 @@ class Unknowns:
         for slot, own in zip(self.slots, values, strict=True):
             blocks = coefficients[slot.coefficients].reshape(slot.layout.shape)
             if not slot.layout.per_exposure:
-                by_band = np.zeros((self.band.max() + 1, blocks.shape[1]))
+                by_band = np.zeros((len(self._first), blocks.shape[1]))
                 by_band[slot.bands] = blocks
                 blocks = by_band[self.band]
             poses.append(Pose(own[0], blocks))
         return poses
 
-    def blocks_of(self, poses: Sequence[Pose]) -> Array:
-        """The poses' coefficients as a `Quadratic` takes them, shape (block, column)."""
-        columns = np.hstack([poses[i].coefficients for i in column_order(self.members)])
-        return columns if self.own_columns else columns[np.unique(self.band, return_index=True)[1]]
+    def blocks_of(self, coefficients: Array) -> Array:
+        """The inverse of `from_blocks`, for all members' (draw, inner, coefficient) at once."""
+        size, count, _ = coefficients.shape
+        shared = np.empty((size, count, self.size))
+        for slot in self.slots:
+            if not slot.layout.per_exposure:
+                shared[..., slot.places.ravel()] = coefficients[..., slot.coefficients]
+        blocks = self.to_blocks(shared)
+        for slot in self.slots:
+            if slot.layout.per_exposure:
+                own = coefficients[..., slot.coefficients].reshape(size, count, *slot.layout.shape)
+                blocks[..., slot.columns] = own.swapaxes(1, 2)
+        return blocks

@@ -31,13 +31,14 @@ class Grouping(Plugin):
 
     @abstractmethod
     def groups(
-        self, pairs: Array, closeness: Array, given: Sequence[str | None]
+        self, pairs: Array, closeness: Array, given: Sequence[str | None], parameters: Array
     ) -> tuple[Array, Array]:
         """Each source's group number, and whether its group was split.
 
         `pairs` (pair, 2) are the sources whose light overlaps, and `closeness` their distance
         over the sum of their reaches, the larger counting for at most twice the smaller. `given`
-        is the sources' `group` column.
+        is the sources' `group` column; every two members of such a group that can share a stamp
+        are among the pairs. `parameters` counts each source's nonlinear parameters.
         """
 
     @abstractmethod

@@ -10,8 +10,16 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.kernels.fastmath import f32, gaussian
-from epochfit.kernels.jit import inline, kernel
-from epochfit.kernels.polynomials import first_term, is_zero, multiply, substitute, substitution
+from epochfit.kernels.jit import inline, kernel, part
+from epochfit.kernels.pixels import pixel_grid
+from epochfit.kernels.polynomials import (
+    first_term,
+    highest,
+    is_zero,
+    multiply,
+    substitute,
+    substitution,
+)
 
 # Pixels are taken in runs whose Hermite functions fit in the first-level cache.
 RUN = 256
@@ -40,13 +48,12 @@ def draw_shapelets(
     """
     n_exposures, n_draws, n_functions, n_pixels = out.shape
     ny = n_pixels // nx
-    x = (np.arange(n_pixels) % nx).astype(f32)
-    y = (np.arange(n_pixels) // nx).astype(f32)
-    top = max(orders.max() + psf_orders.max(), 2)
+    x, y = pixel_grid(ny, nx)
+    top = max(highest(orders) + highest(psf_orders), 2)
     size = first_term(top + 1)
     table, own, psf = np.zeros((size, top + 1)), np.zeros(size), np.zeros(size)
     products, active = np.zeros((n_functions, size + 3)), np.zeros(n_functions, np.int64)
-    scratch = np.zeros((size + 3 + 2 * (top + 1), RUN), f32)
+    scratch = np.zeros((size + 5, RUN), f32)
     for e in range(n_exposures):
         basis = terms[e % len(terms)]
         for b in range(n_draws):
@@ -78,10 +85,12 @@ def draw_shapelets(
                             count += 1
                     frame = (f32(x0), f32(y0), f32(ix), f32(ixy), f32(iy))
                     xs, ys = x[start:stop], y[start:stop]
-                    if count == 1 and order == 0:
-                        _add_gaussian(xs, ys, frame, products[0], image[active[0], start:stop])
-                    elif count == 1 and order == 2:
-                        _add_quadratic(xs, ys, frame, products[0], image[active[0], start:stop])
+                    # Functions that share a plain Gaussian differ in it only by a factor.
+                    if order in (0, 2) and (count == 1 or (count == 2 and orders[c] == 0)):
+                        first, last = active[0], active[count - 1]
+                        ratio = f32(basis[c, last, 0] / basis[c, first, 0] if count == 2 else 0)
+                        rows = image[first, start:stop], image[last, start:stop]
+                        _add_simple(xs, ys, frame, order, products[0], ratio, rows[0], rows[1])
                     elif count:
                         functions = active[:count]
                         _add_any(xs, ys, frame, order, products, functions, scratch, image, start)
@@ -105,29 +114,46 @@ def _whiten(t: Array, s: float, ix: float, ixy: float, iy: float, order: int, ta
     substitution(a, s * iy * t[1, 0], c, s * iy * t[1, 1], order, table)
 
 
-@kernel
-def _add_gaussian(x: Array, y: Array, frame: tuple, terms: Array, out: Array) -> None:
+@inline
+def _value(x: np.float32, y: np.float32, frame: tuple, c: tuple, quadratic: bool) -> np.float32:
     x0, y0, ix, ixy, iy = frame
-    peak = f32(terms[0])
-    for i in range(len(out)):
-        dy = y[i] - y0
-        u, v = ix * (x[i] - x0) + ixy * dy, iy * dy
-        out[i] += peak * gaussian(u * u + v * v)
+    u, v = ix * (x - x0) + ixy * (y - y0), iy * (y - y0)
+    rest = u * (c[1] + c[3] * u + c[4] * v) + v * (c[2] + c[5] * v)
+    return (c[0] + rest if quadratic else c[0]) * gaussian(u * u + v * v)
 
 
-@kernel
-def _add_quadratic(x: Array, y: Array, frame: tuple, terms: Array, out: Array) -> None:
-    x0, y0, ix, ixy, iy = frame
-    c, cu, cv = f32(terms[0] - terms[3] - terms[5]), f32(terms[1]), f32(terms[2])
-    cuu, cuv, cvv = f32(terms[3]), f32(terms[4]), f32(terms[5])
-    for i in range(len(out)):
-        dy = y[i] - y0
-        u, v = ix * (x[i] - x0) + ixy * dy, iy * dy
-        polynomial = c + u * (cu + cuu * u + cuv * v) + v * (cv + cvv * v)
-        out[i] += polynomial * gaussian(u * u + v * v)
+@part
+def _add_simple(
+    x: Array,
+    y: Array,
+    frame: tuple,
+    order: int,
+    terms: Array,
+    ratio: float,
+    out: Array,
+    also: Array,
+) -> None:
+    """Order 0 or 2 in one pass; `ratio` times as much goes to `also`. Each case has its own loop,
+    since a branch inside one would cost as much as it saves."""
+    constant = terms[0] - terms[3] - terms[5] if order else terms[0]
+    c = f32(constant), f32(terms[1]), f32(terms[2]), f32(terms[3]), f32(terms[4]), f32(terms[5])
+    if ratio == 0 and order == 0:
+        for i in range(len(out)):
+            out[i] += _value(x[i], y[i], frame, c, np.False_)
+    elif ratio == 0:
+        for i in range(len(out)):
+            out[i] += _value(x[i], y[i], frame, c, np.True_)
+    elif order == 0:
+        for i in range(len(out)):
+            value = _value(x[i], y[i], frame, c, np.False_)
+            out[i], also[i] = out[i] + value, also[i] + ratio * value
+    else:
+        for i in range(len(out)):
+            value = _value(x[i], y[i], frame, c, np.True_)
+            out[i], also[i] = out[i] + value, also[i] + ratio * value
 
 
-@kernel
+@part
 def _add_any(
     x: Array,
     y: Array,
@@ -143,7 +169,8 @@ def _add_any(
     x0, y0, ix, ixy, iy = frame
     size = first_term(order + 1)
     u, v = scratch[-1], scratch[-2]
-    terms[:, size : size + 3] = 0.0
+    for f in range(len(functions)):
+        terms[f, size] = terms[f, size + 1] = terms[f, size + 2] = 0.0
     for start in range(0, len(x), RUN):
         xs, ys = x[start : start + RUN], y[start : start + RUN]
         count, base = len(xs), scratch[0]

@@ -6,6 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from epochfit.arrays import Array
 from epochfit.kernels.jit import inline
 
 f32 = np.float32
@@ -59,3 +60,9 @@ def cos_sin(turns: float) -> tuple[np.float32, np.float32]:
     """cos and sin of 2π × `turns`, to 5e-7."""
     x = f32(turns - np.rint(turns))
     return _series(_C, x * x), x * _series(_S, x * x)
+
+
+@inline
+def clear(vector: Array) -> None:
+    for i in range(len(vector)):
+        vector[i] = 0

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.fastmath import cos_sin, f32, gaussian
-from epochfit.kernels.jit import kernel
-from epochfit.kernels.polynomials import first_term
+from epochfit.kernels.fastmath import clear, cos_sin, f32, gaussian
+from epochfit.kernels.jit import kernel, part
+from epochfit.kernels.polynomials import first_term, highest
 
 
 @kernel
@@ -21,7 +21,7 @@ def transform_shapelets(
     n_functions, n_modes = terms.shape[2], k.shape[1]
     out = np.empty((len(centres), n_functions, 2 * n_modes), f32)
     parts = np.empty((n_functions, 2, n_modes), f32)
-    powers = np.empty((first_term(orders.max() + 1), n_modes), f32)
+    powers = np.empty((first_term(highest(orders) + 1), n_modes), f32)
     work = np.empty((5, n_modes), f32)
     qx, qy, square, cos, sin = work[0], work[1], work[2], work[3], work[4]
     kx, ky = k[0], k[1]
@@ -35,7 +35,7 @@ def transform_shapelets(
             square[i] = qx[i] * qx[i] + qy[i] * qy[i]
         for i in range(n_modes):
             cos[i], sin[i] = cos_sin(x0 * kx[i] + y0 * ky[i])
-        parts[:] = 0
+        clear(parts.reshape(-1))
         for c in range(len(orders)):
             scale = f32(scales[b % len(scales), c])
             _add_component(qx, qy, square, scale, orders[c], basis[c], powers, parts)
@@ -47,7 +47,7 @@ def transform_shapelets(
     return out.view(np.complex64)
 
 
-@kernel
+@part
 def _add_component(
     qx: Array,
     qy: Array,
@@ -74,9 +74,9 @@ def _add_component(
             sign = 1.0 if degree % 4 in (0, 3) else -1.0
             for function in range(len(terms)):
                 if terms[function, term] != 0:
-                    factor, part = f32(sign * terms[function, term]), parts[function, degree % 2]
+                    factor, target = f32(sign * terms[function, term]), parts[function, degree % 2]
                     for i in range(len(power)):
-                        part[i] += factor * power[i]
+                        target[i] += factor * power[i]
 
 
 @kernel
@@ -102,7 +102,8 @@ def transform_images(images: Array, q: Array, origin: Array) -> Array:
         _fold(images[n], even, odd)
         np.dot(even, cos_x, with_cos)
         np.dot(odd, sin_x, with_sin)
-        real[:], imaginary[:] = 0, 0
+        clear(real)
+        clear(imaginary)
         for j in range(hy):
             ee, eo, oe, oo = with_cos[j], with_cos[hy + j], with_sin[j], with_sin[hy + j]
             c, s = cos_y[j], sin_y[j]
@@ -115,7 +116,7 @@ def transform_images(images: Array, q: Array, origin: Array) -> Array:
     return out
 
 
-@kernel
+@part
 def _waves(q: Array, count: int, middle: float) -> tuple[Array, Array]:
     """cos and sin of q × (middle − j), shape (count, mode)."""
     cos, sin = np.empty((count, len(q)), f32), np.empty((count, len(q)), f32)
@@ -126,7 +127,7 @@ def _waves(q: Array, count: int, middle: float) -> tuple[Array, Array]:
     return cos, sin
 
 
-@kernel
+@part
 def _fold(image: Array, even: Array, odd: Array) -> None:
     """The parts even and odd in x; in each, the rows even in y and then those odd in y."""
     ny, nx = image.shape

@@ -1,4 +1,8 @@
-"""How the kernels are compiled."""
+"""How the kernels are compiled.
+
+Kernels are written as plain loops. Array expressions would run no faster, and each adds tenths
+of a second to a user's first run.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +14,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
     "nogil": True,
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -21,6 +26,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
+def part(function: Callable[..., Any]) -> Any:
+    """Compile as part of the kernels that call it. It cannot be called from Python."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile into its callers, whose loops can then vectorise."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """A `part` that is written into its callers, whose loops can then vectorise."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

@@ -13,13 +13,11 @@ FLOOR = 1 / 12
 
 
 @kernel
-def adaptive_moments(image: Array) -> Array:
-    """(x, y, xx, xy, yy) of the Gaussian that best fits `image`, in samples; NaN if none does."""
+def adaptive_moments(image: Array, moments: Array) -> tuple[float, float, float, float, float]:
+    """(x, y, xx, xy, yy) of the Gaussian that best fits `image`, in samples, from a guess at
+    those `moments`. x is NaN if none fits."""
     ny, nx = image.shape
-    peak = np.argmax(image)
-    x0, y0 = float(peak % nx), float(peak // nx)
-    xx = yy = max((image > 0.5 * image.max()).sum() / (2 * math.pi * math.log(2)), 0.5)
-    xy = 0.0
+    x0, y0, xx, xy, yy = moments[0], moments[1], moments[2], moments[3], moments[4]
     for _ in range(40):
         det = xx * yy - xy * xy
         a, b, c = yy / det, -2 * xy / det, xx / det
@@ -32,7 +30,7 @@ def adaptive_moments(image: Array) -> Array:
                 s, sx, sy = s + w, sx + w * x, sy + w * y
                 sxx, sxy, syy = sxx + w * x * x, sxy + w * x * y, syy + w * y * y
         if not s > 0:
-            return np.full(5, np.nan)
+            return np.nan, y0, xx, xy, yy
         x0, y0 = x0 + 1.5 * sx / s, y0 + 1.5 * sy / s
         new_xx, new_yy = max(2 * sxx / s, 2 * FLOOR), max(2 * syy / s, 2 * FLOOR)
         change = abs(new_xx / xx - 1) + abs(new_yy / yy - 1) + (abs(sx) + abs(sy)) / s
@@ -40,7 +38,7 @@ def adaptive_moments(image: Array) -> Array:
         xy = min(max(2 * sxy / s, -0.95 * math.sqrt(xx * yy)), 0.95 * math.sqrt(xx * yy))
         if change < 1e-4:
             break
-    return np.array([x0, y0, xx, xy, yy])
+    return x0, y0, xx, xy, yy
 
 
 @kernel

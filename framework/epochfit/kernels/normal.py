@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel
+from epochfit.kernels.fastmath import clear
+from epochfit.kernels.jit import kernel, part
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-@kernel
+@part
 def cholesky(matrix: Array, root: Array) -> None:
     """Fill the lower triangle of `root`. A pivot lost to rounding is raised to its level."""
     for i in range(len(matrix)):
@@ -25,7 +26,7 @@ def cholesky(matrix: Array, root: Array) -> None:
                 row[i] = math.sqrt(max(matrix[i, i] - total, 1e-14 * matrix[i, i]))
 
 
-@kernel
+@part
 def _solve_lower(root: Array, vector: Array, first: int) -> None:
     """Overwrite vector[first:] with L⁻¹ of it, for the trailing block of L."""
     for i in range(first, len(vector)):
@@ -44,10 +45,11 @@ def marginal_moments(precision: Array, information: Array, count: int) -> tuple[
     root, whitened, inverse = np.zeros((n, n)), np.zeros(n), np.zeros((count, n))
     for b in range(batch):
         cholesky(precision[b], root)
-        whitened[:] = information[b]
+        for i in range(n):
+            whitened[i] = information[b, i]
         _solve_lower(root, whitened, 0)
-        inverse[:] = 0.0
         for i in range(count):
+            clear(inverse[i])
             inverse[i, first + i] = 1.0
             _solve_lower(root, inverse[i], first + i)
             for k in range(first + i, n):
@@ -69,7 +71,8 @@ def draw_normal(precision: Array, information: Array, deviates: Array) -> tuple[
         cholesky(precision[b], root)
         x = draws[b]
         _solve_lower(root, x, 0)
-        x += deviates[b]
+        for i in range(n):
+            x[i] += deviates[b, i]
         for i in range(n - 1, -1, -1):
             x[i] /= root[i, i]
             for k in range(i):
@@ -78,7 +81,7 @@ def draw_normal(precision: Array, information: Array, deviates: Array) -> tuple[
     return draws, log_density
 
 
-@kernel
+@part
 def log_tail(x: float) -> float:
     """ln P(Z > x) for a standard normal Z."""
     if x < 25:
@@ -86,7 +89,7 @@ def log_tail(x: float) -> float:
     return -0.5 * x * x - math.log(x) - LOG_ROOT_2PI + math.log1p((3 / x**2 - 1) / x**2)
 
 
-@kernel
+@part
 def _tail_quantile(log_p: float) -> float:
     """The inverse of `log_tail`: Abramowitz and Stegun's 26.2.23, then a step of Halley's."""
     sign = 1.0
@@ -140,7 +143,7 @@ def draw_bounded(
     batch, n = mean.shape
     count = uniforms.shape[2]
     draws, log_density = np.empty((batch, count, n)), np.empty((batch, count))
-    order, permuted, root = np.arange(n), np.empty((n, n)), np.zeros((n, n))
+    order, permuted, root = np.zeros(n, np.int64), np.empty((n, n)), np.zeros((n, n))
     # Each particle is its deviates, then its log density; `spare` receives a resampling.
     particles, spare = np.empty((count, n + 1)), np.empty((count, n + 1))
     log_weight, flux = np.empty(count), np.empty(count)
@@ -151,7 +154,8 @@ def draw_bounded(
             for j in range(i + 1):
                 permuted[i, j] = covariance[b, order[i], order[j]]
         cholesky(permuted, root)
-        particles[:, n], log_weight[:], flux[:] = 0.0, 0.0, 0.0
+        for p in range(count):
+            particles[p, n] = log_weight[p] = flux[p] = 0.0
         positives = 0
         for i in range(n):
             v, sigma = order[i], root[i, i]
@@ -175,10 +179,12 @@ def draw_bounded(
                 flux[p] += max(centre + sigma * z, 1e-300)
             if i + 1 < n and sets[order[i + 1]] != sets[v]:
                 if count > 1:
-                    if positives > 1:
-                        log_weight -= (positives - 1) * np.log(flux)
+                    for p in range(count if positives > 1 else 0):
+                        log_weight[p] -= (positives - 1) * math.log(flux[p])
                     _resample(particles, log_weight, uniforms[b, n + i, 0], spare)
-                log_weight[:], flux[:], positives = 0.0, 0.0, 0
+                clear(log_weight)
+                clear(flux)
+                positives = 0
         for p in range(count):
             log_density[b, p] = particles[p, n]
             for i in range(n):
@@ -189,13 +195,15 @@ def draw_bounded(
     return draws, log_density
 
 
-@kernel
+@part
 def _tightest_first(
     mean: Array, covariance: Array, lower: Array, upper: Array, sets: Array, order: Array
 ) -> None:
     """Sort the sets by their tightest bound, and the variables within each likewise."""
     n = len(mean)
-    room, tightest = np.empty(n), np.full(sets.max() + 1, np.inf)
+    room, tightest = np.empty(n), np.empty(n)
+    for i in range(n):
+        tightest[i] = np.inf
     for i in range(n):
         room[i] = min(mean[i] - lower[i], upper[i] - mean[i]) / math.sqrt(covariance[i, i])
         tightest[sets[i]] = min(tightest[sets[i]], room[i])
@@ -203,19 +211,26 @@ def _tightest_first(
         j = i
         while j > 0:
             k = order[j - 1]
-            if (tightest[sets[k]], sets[k], room[k]) <= (tightest[sets[i]], sets[i], room[i]):
+            gap = room[i] - room[k] if sets[k] == sets[i] else tightest[sets[i]] - tightest[sets[k]]
+            if gap > 0 or (not gap < 0 and sets[k] <= sets[i]):
                 break
             order[j] = k
             j -= 1
         order[j] = i
 
 
-@kernel
+@part
 def _resample(particles: Array, log_weight: Array, uniform: float, spare: Array) -> None:
     """Systematic resampling. A particle's density grows by its expected number of copies."""
     count = len(particles)
-    copies = np.exp(log_weight - log_weight.max())
-    copies *= count / copies.sum()
+    copies, top, total = np.empty(count), -np.inf, 0.0
+    for p in range(count):
+        top = max(top, log_weight[p])
+    for p in range(count):
+        copies[p] = math.exp(log_weight[p] - top)
+        total += copies[p]
+    for p in range(count):
+        copies[p] *= count / total
     parent, reached = 0, copies[0]
     for p in range(count):
         while reached < p + uniform and parent < count - 1:

@@ -4,10 +4,20 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.kernels.fastmath import f32, gaussian
-from epochfit.kernels.jit import kernel
+from epochfit.kernels.jit import kernel, part
 
 # Residuals are also summed in blocks this many pixels wide, where a faint trail stands out.
 BLOCK = 4
+
+
+@part
+def pixel_grid(ny: int, nx: int) -> tuple[Array, Array]:
+    """The x and y of each pixel, row after row."""
+    x, y = np.empty(ny * nx, f32), np.empty(ny * nx, f32)
+    for j in range(ny):
+        for i in range(nx):
+            x[j * nx + i], y[j * nx + i] = i, j
+    return x, y
 
 
 @kernel
@@ -29,15 +39,15 @@ def choose_pixels(
     n_exposures, ny, nx = pixels.shape
     region = np.zeros(pixels.shape, np.bool_)
     shares = np.zeros((n_exposures, len(radii), 3))
-    column = (np.arange(ny * nx) % nx).astype(f32)
-    row = (np.arange(ny * nx) // nx).astype(f32)
+    column, row = pixel_grid(ny, nx)
     for e in range(n_exposures):
-        z, w, keep = pixels[e].ravel(), weights[e].ravel(), region[e].ravel()
-        a, b, c, d = jacobian[e].ravel().astype(f32)
+        z, w, keep = pixels[e].reshape(-1), weights[e].reshape(-1), region[e].reshape(-1)
+        j = jacobian[e]
+        a, b, c, d = f32(j[0, 0]), f32(j[0, 1]), f32(j[1, 0]), f32(j[1, 1])
         for s in range(len(radii)):
             x0 = f32(centres[s, 0] + a * origin[e, 0] + b * origin[e, 1])
             y0 = f32(centres[s, 1] + c * origin[e, 0] + d * origin[e, 1])
-            limit, sharpness = f32(radii[s] ** 2), f32(1 / cores[e, s] ** 2)
+            limit, sharpness = f32(radii[s] * radii[s]), f32(1 / (cores[e, s] * cores[e, s]))
             core = usable_core = disc = usable = off = f32(0)
             for i in range(len(z)):
                 x, y = a * column[i] + b * row[i] - x0, c * column[i] + d * row[i] - y0

@@ -1,7 +1,7 @@
 """Polynomials in two variables, stored by degree and then by the power of the second."""
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import inline
+from epochfit.kernels.jit import inline, part
 
 
 @inline
@@ -10,7 +10,7 @@ def first_term(degree: int) -> int:
     return degree * (degree + 1) // 2
 
 
-@inline
+@part
 def substitution(a: float, b: float, c: float, d: float, order: int, table: Array) -> None:
     """Fill table[term (m, n), j] with the coefficient of x^(m+n−j) y^j in (ax+by)^m (cx+dy)^n."""
     table[0, 0] = 1.0
@@ -25,7 +25,7 @@ def substitution(a: float, b: float, c: float, d: float, order: int, table: Arra
                 table[row, j + 1] = along_y * table[parent, j]
 
 
-@inline
+@part
 def substitute(terms: Array, order: int, table: Array, out: Array) -> None:
     """Apply a `substitution` table to a polynomial."""
     for degree in range(order + 1):
@@ -37,7 +37,7 @@ def substitute(terms: Array, order: int, table: Array, out: Array) -> None:
             out[first + j] = total
 
 
-@inline
+@part
 def multiply(left: Array, left_order: int, right: Array, right_order: int, out: Array) -> None:
     """The product of two polynomials."""
     for term in range(first_term(left_order + right_order + 1)):
@@ -48,6 +48,14 @@ def multiply(left: Array, left_order: int, right: Array, right_order: int, out: 
                 for j in range(q + 1):
                     product = left[first_term(p) + i] * right[first_term(q) + j]
                     out[first_term(p + q) + i + j] += product
+
+
+@inline
+def highest(orders: Array) -> int:
+    top = 0
+    for order in orders:
+        top = max(top, order)
+    return top
 
 
 @inline

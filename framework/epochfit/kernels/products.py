@@ -3,7 +3,7 @@
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel
+from epochfit.kernels.jit import kernel, part
 
 # With more products than this, BLAS beats the plain loops.
 LOOP_LIMIT = 48
@@ -44,7 +44,7 @@ def normal_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Arra
     return gram, projection
 
 
-@kernel
+@part
 def _inner(left: Array, right: Array, out: Array) -> None:
     if out.size > LOOP_LIMIT:
         np.dot(left, right.T, out)

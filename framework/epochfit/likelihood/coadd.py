@@ -21,8 +21,8 @@ from epochfit.stamp import POINT
 
 # The period, in widths of the pixels used, keeps the wings of the copies off those pixels.
 PADDING = 1.25
-# At k σ = 4 a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
-CUTOFF = 4.0
+# At this k σ a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
+CUTOFF = 3.8
 # A calibration with less weight than this changes no error bar by as much as 0.5%.
 NEGLIGIBLE = 0.01
 # Exposures' calibrations look much alike on the sky; this many rows a source span them.
@@ -92,8 +92,9 @@ class Coadd:
         weights, planes = [], []
         for number in range(count):
             which = band == number if count > 1 else slice(None)
-            arrays = (np.ascontiguousarray(array[which]) for array in per_exposure)
-            gradient, curvature, rows = coadd_exposures(*arrays, grid.modes, grid.measure)
+            arrays = [np.ascontiguousarray(array[which]) for array in per_exposure]
+            on_grid = grid.modes, grid.measure, int(arrays[2].sum())
+            gradient, curvature, rows = coadd_exposures(*arrays, *on_grid)
             weight = np.repeat(np.maximum(curvature, 1e-12 * curvature.max() + 1e-200), 2)
             fiducial = np.zeros(len(curvature), complex)
             for pose, spectrum in zip(poses, spectra, strict=True):

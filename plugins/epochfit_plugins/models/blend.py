@@ -19,38 +19,40 @@ class Blend(Grouping):
 
     link: float = Field(0.75, gt=0, le=1)
     """Sources join when their distance is under this share of the sum of their reaches."""
-    max_size: int = Field(5, ge=1, le=limits.MAX_GROUP_SIZE)
-    """A larger blend is cut at its weakest overlaps; the cut neighbours are marginalised."""
+    max_size: int = Field(8, ge=1, le=limits.MAX_GROUP_SIZE)
+    """A larger group is cut at its weakest overlaps; the cut neighbours are marginalised."""
+    max_parameters: int = Field(16, ge=1)
+    """So is a group with more nonlinear parameters (a galaxy has 5), unless the user gave it."""
     hypotheses_kept: int = Field(2, ge=1)
     """The most accounts of its neighbours that a member's results are averaged over."""
     absent_odds: float = Field(1e-3, gt=0)
     """The prior odds that a listed neighbour is not there, against each of its models."""
 
     def groups(
-        self, pairs: Array, closeness: Array, given: Sequence[str | None]
+        self, pairs: Array, closeness: Array, given: Sequence[str | None], parameters: Array
     ) -> tuple[Array, Array]:
         count = len(given)
         sets, cut = DisjointSet(range(count)), []
-        named: dict[str, list[int]] = {}
-        for source, name in enumerate(given):
-            if name is not None:
-                named.setdefault(name, []).append(source)
         order = np.argsort(closeness, kind="stable")
         links = [
             (a, b)
             for (a, b), close in zip(pairs[order].tolist(), closeness[order], strict=True)
             if given[a] == given[b] and (close < self.link or given[a] is not None)
         ]
-        # A group that the user gave holds together even where its members do not overlap.
-        links += [(rows[i - 1], rows[i]) for rows in named.values() for i in range(1, len(rows))]
         for a, b in links:
             if sets.connected(a, b):
                 continue
-            if sets.subset_size(a) + sets.subset_size(b) <= self.max_size:
+            both = [*sets.subset(a), *sets.subset(b)]
+            small = given[a] is not None or parameters[both].sum() <= self.max_parameters
+            if small and len(both) <= self.max_size:
                 sets.merge(a, b)
             else:
                 cut += [a, b]
         group = np.array([sets[source] for source in range(count)], int)
+        first: dict[str, int] = {}
+        for source, name in enumerate(given):
+            if name is not None and group[first.setdefault(name, source)] != group[source]:
+                cut += [first[name], source]
         return group, np.isin(group, group[cut])
 
     def hypotheses(

@@ -83,7 +83,9 @@ def test_adaptive_moments_recover_a_gaussian():
     grid = np.moveaxis(np.indices((25, 29))[::-1], 0, -1)
     image = stats.multivariate_normal([13.4, 11.8], covariance).pdf(grid)
     expected = [13.4, 11.8, covariance[0, 0], covariance[0, 1], covariance[1, 1]]
-    np.testing.assert_allclose(adaptive_moments(image), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        adaptive_moments(image, np.array([13, 12, 2, 0, 2.0])), expected, atol=2e-3
+    )
 
 
 def test_rings_and_regions_hold_the_right_pixels():
