@@ -32,15 +32,17 @@ def check_grouping(grouping: Grouping, trial: Trial) -> None:
 def _check_groups(grouping: Grouping) -> None:
     def groups(pairs: Any, given: Sequence[str | None]) -> Any:
         pairs = np.array(pairs, int).reshape(-1, 2)
-        numbers, split = grouping.groups(pairs, np.linspace(0.1, 0.3, len(pairs)), given)
+        closeness, parameters = np.linspace(0.1, 0.3, len(pairs)), np.full(len(given), 2)
+        numbers, split = grouping.groups(pairs, closeness, given, parameters)
         shaped(split, (len(given),), "whether each group was split", "(source,)")
         shaped(numbers, (len(given),), "the array of group numbers", "(source,)")
         require(numbers.dtype.kind in "iu", f"group numbers are integers, not {numbers.dtype}.")
         return numbers
 
-    apart = groups([], [None, "a", None, "a"])
+    apart = groups([(1, 3)], [None, "a", None, "a"])
     require(apart[1] == apart[3], "sources that the user put in one group must stay in one.")
     require(len(set(apart)) == 3, "it joins sources that neither overlap nor were given a group.")
+    groups([], [None])
     count = 3 * MAX_GROUP_SIZE
     chain = groups([(i, i + 1) for i in range(count - 1)], [None] * count)
     largest = np.unique(chain, return_counts=True)[1].max()

@@ -52,7 +52,7 @@ def test_each_built_in_passes(name, tmp_path):
     ("name", "settings"),
     [
         ("shapelet", {"basis": "dev"}),
-        ("shapelet", {"basis": "4_4_4"}),
+        ("shapelet", {"basis": {"scales": [0.5, 1.2], "orders": [4, 2]}}),
         ("sky", {"order": 2}),
         ("flat", {"flux_max": 5e3, "position_sigma": 0.2}),
         ("constrained", {"tolerance": 0}),
@@ -66,6 +66,10 @@ def test_other_settings_pass(name, settings):
 
 def test_a_prior_passes_in_many_bands():
     check(BUILT_IN["broad"].load(), model=Shapelet(), bands="griz")
+
+
+def test_a_prior_passes_with_many_details():
+    check(BUILT_IN["broad"].load(), model=Shapelet(basis={"scales": [1.0], "orders": [5]}))
 
 
 def test_cut_outs_without_a_wcs_pass():
