@@ -1,0 +1,88 @@
+"""Ellipticities that rest only on the wavenumbers that the PSF lets through."""
+
+import warnings
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from epochfit.plugin import ELLIPSE, Array, Column, Description, InputError, Operator, Samples
+from epochfit.shapelets import Basis
+from epochfit_plugins.operators.estimates import estimate
+from epochfit_plugins.operators.roundness import round_frames
+
+# A lower order cannot follow the way that a galaxy's ellipticity changes with radius.
+MIN_ORDER = 4
+
+
+class FourierShear(Operator):
+    """The shear that makes each draw's model round under a Gaussian weight in Fourier space."""
+
+    name: ClassVar[str] = "fourier_shear"
+
+    psf_widths: float = Field(2**0.5, gt=0, le=100)
+    """The σ of the narrowest weight on the sky, over the PSF's. At √2 the weight falls with
+    wavenumber as a point source's signal does; more leaves out more detail."""
+
+    def measure(self, samples: Samples) -> Iterator[Column]:
+        description = samples.description
+        if (basis := _basis_on_ellipse(description)) is None:
+            return
+        if basis.order < MIN_ORDER:
+            warnings.warn(
+                f"the basis of '{description.label}' is too poor for fourier_shear to help: its "
+                f"order is {basis.order}, so the shear of irregular galaxies stays biased by "
+                "about a per cent. Fit a basis such as 4_4_4.",
+                stacklevel=1,
+            )
+        ellipticity = self.ellipticity(samples)
+        axes = "x west, y north" if description.pixel_scale is None else "pixel axes"
+        words = f"component of the Fourier-weighted ellipticity (a - b)/(a + b); {axes}"
+        yield from estimate(samples, "shear_g1", ellipticity.real, "", f"first {words}")
+        yield from estimate(samples, "shear_g2", ellipticity.imag, "", f"second {words}")
+
+    def ellipticity(self, samples: Samples) -> Array:
+        """(row, inner): g1 + i g2 of each draw; NaN in both parts where it has none."""
+        description = samples.description
+        if (basis := _basis_on_ellipse(description)) is None:
+            raise InputError(f"'{description.label}' has no shape: it is not a shapelet model.")
+        eta1, eta2, log_radius = (samples.parameter(p.name)[:, None] for p in ELLIPSE)
+        direction = np.exp(1j * np.arctan2(eta2, eta1))
+        size = np.tanh(np.hypot(eta1, eta2) / 2)
+        if basis.order == 0:  # every function is round
+            return np.broadcast_to(direction * size, samples.weights.shape)
+        coefficients, psf_sigma = _merge_bands(samples)
+        floors = samples.per_draw(self.psf_widths * psf_sigma / np.exp(log_radius))
+        scales, orders, terms = basis.packed
+        drawn = np.tensordot(coefficients.reshape(-1, basis.size), terms, (1, 1))
+        xx, xy, yy = round_frames(scales, orders, drawn, floors.flatten()).T
+        own = (xx - yy + 2j * xy) * (1 / (xx + yy + 2 * np.sqrt(xx * yy - xy * xy)))
+        own = own.reshape(floors.shape)
+        # The ellipse stretches the basis along x, and then turns it.
+        with np.errstate(invalid="ignore"):
+            return direction * (own + size) / (1 + size * own)
+
+
+def _basis_on_ellipse(description: Description) -> Basis | None:
+    names = {parameter.name for parameter in description.parameters}
+    return description.basis if all(p.name in names for p in ELLIPSE) else None
+
+
+def _merge_bands(samples: Samples) -> tuple[Array, Array]:
+    """The bands' sum (row, inner, coefficient) of highest S/N, and its PSF's σ (row, 1)."""
+    bands = len(samples.description.bands)
+    noise = _per_source(samples, "noise", bands)
+    xx, xy, yy = _per_source(samples, "psf_covariance", 3 * bands).reshape(-1, bands, 3).T
+    depth = np.nan_to_num(noise**-2)
+    total = np.where(depth.any(axis=1), depth.sum(axis=1), np.nan)
+    variance = np.nansum(depth * np.sqrt(xx * yy - xy * xy).T, axis=1) / total
+    coefficients = np.nan_to_num(samples.band_coefficients)
+    weights = (coefficients @ samples.description.flux).clip(0) * samples.repeat(depth)[:, None]
+    merged = np.einsum("rib,ribc->ric", weights, coefficients)
+    return merged, samples.repeat(np.sqrt(variance))[:, None]
+
+
+def _per_source(samples: Samples, name: str, size: int) -> Array:
+    cells = [cell or [None] * size for cell in samples.sources[name].to_pylist()]
+    return np.array(cells, dtype=float).reshape(len(cells), size)
