@@ -95,7 +95,8 @@ def _prepare(
     # Of a recipe, only the model bears on which pixels are cut.
     recipe = next(iter(config.recipes.values()))
     recipes = {name: replace(recipe, label=name, model=m) for name, m in origin.models.items()}
-    job = Job(replace(config, recipes=recipes), survey, {})
+    descriptions = {name: origin.store.description(name) for name in recipes}
+    job = Job(replace(config, recipes=recipes), survey, descriptions)
     for warning in job.warnings:
         warnings.warn(warning, stacklevel=3)
     if left_out := len(origin.store.index) - len(sources):

@@ -31,13 +31,13 @@ def search_tracks(stack: Stack, design: Array) -> Array:
     origins, across = (stack.origin[..., None] + 1.5).astype(np.float32), steps.T.copy()
     for band in np.unique(stack.bands):
         sums = np.zeros(len(steps), complex)
-        for e in np.flatnonzero(stack.bands == band):
+        for e in np.flatnonzero(stack.bands == band).tolist():
             x, y = (to_pixels[e].T @ across + origins[e]).astype(np.intp).clip(0, last)
             sums += np.pad(_matched(stack, e), 1)[y, x]
         score += 0.5 * sums.real.clip(0) ** 2 / (sums.imag + 1e-300)
-    chosen = []
+    chosen: list[int] = []
     while len(chosen) < CANDIDATES and np.isfinite(score.max()):
-        chosen.append(best := score.argmax())
+        chosen.append(best := int(score.argmax()))
         score[np.square(steps - steps[best]).sum(axis=1) < APART**2] = -np.inf
     return tracks[chosen]
 

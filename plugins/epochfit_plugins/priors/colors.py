@@ -24,7 +24,7 @@ class Colors(TiedBands):
     sigma: list[PositiveFloat]
     """The rms of each."""
     reference: str | None = None
-    """The band whose flux has the broad prior; by default the first."""
+    """The band whose flux has the broad prior; by default the middle one. Choose a deep one."""
     scatter: float = Field(0.01, gt=0, le=1)
     """The fractional rms of each flux about what the colours predict."""
 
@@ -50,8 +50,7 @@ class Colors(TiedBands):
                 pairwise(self.bands), self.mean, self.sigma, strict=True
             )
         )
-        reference = self.reference or self.bands[0]
-        return (self.brightness("brightness", f"the flux in {reference}"), *colors)
+        return (self.brightness("brightness", f"the flux in {self._reference}"), *colors)
 
     def predict(self, layout: Layout, own: Array) -> tuple[Array, Array]:
         # A wild draw must not overflow; no colour is near 100 in ln flux.
@@ -71,6 +70,10 @@ class Colors(TiedBands):
         scale = best_scale(np.exp(colors @ steps), flux)
         return np.column_stack([self.to_brightness(scale), colors])
 
+    @property
+    def _reference(self) -> str:
+        return self.reference or self.bands[len(self.bands) // 2]
+
     def _steps(self, layout: Layout) -> Array:
         """(colour, block): how each colour changes ln flux over the reference's."""
         return self._all_steps[:, [self.bands.index(band) for band in layout.bands]]
@@ -78,4 +81,4 @@ class Colors(TiedBands):
     @cached_property
     def _all_steps(self) -> Array:
         steps = PER_MAGNITUDE * np.triu(np.ones((len(self.mean), len(self.bands))), 1)
-        return steps - steps[:, [self.bands.index(self.reference or self.bands[0])]]
+        return steps - steps[:, [self.bands.index(self._reference)]]

@@ -12,10 +12,13 @@ from epochfit.plugin import Array, InputError, Layout, Parameter, SettingsPath
 from epochfit_plugins.priors.template_table import Grid, read_columns
 from epochfit_plugins.priors.tied import Tied, TiedBands, TiedEpochs, best_scale
 
-# The guesses along a spectral template's first axis, and the values tried along its second.
-GUESSES, TYPES = 80, 25
-# The most peak times that are tried, and how many of the best become guesses.
-MAX_TIMES, PEAKS = 4000, 6
+# The values that are tried along a spectral template's two axes. Every so many become a guess
+# whatever their fit, but not so many that the slopes of one peak crowd out its rivals.
+STEPS, TYPES, COARSE = 240, 25, 20
+# The most peak times that are tried.
+MAX_TIMES = 4000
+# How many of the best matches become guesses.
+PEAKS = 4
 
 
 class Template(Tied):
@@ -91,17 +94,22 @@ class SedTemplate(Template, TiedBands):
         return self.scattered(own[:, 0], self._patterns(layout, own[:, 1:]))
 
     def start(self, layout: Layout, flux: Array) -> Array:
-        # The fluxes' errors are unknown here, so the whole range is left for the pixels to judge.
         lines = [
             np.linspace(axis[0], axis[-1], 2 * count + 1)[1::2]
-            for axis, count in zip(self.grid.axes.values(), (GUESSES, TYPES), strict=False)
+            for axis, count in zip(self.grid.axes.values(), (STEPS, TYPES), strict=False)
         ]
         points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
-        patterns = self._patterns(layout, points)
-        scale = best_scale(patterns, flux)
-        misfit = np.square(scale[:, None] * patterns - flux).sum(axis=1).reshape(GUESSES, -1)
-        best = np.arange(GUESSES) * misfit.shape[1] + misfit.argmin(axis=1)
-        return np.column_stack([self.to_brightness(scale[best]), points[best]])
+        patterns, guesses = self._patterns(layout, points), []
+        # The fluxes' errors are unknown here: try equal ones, and ones that grow with the flux.
+        relative = np.hypot(flux / (np.abs(flux).max() + 1e-300), 0.1)
+        for errors, coarse in ((1.0, np.arange(COARSE // 2, STEPS, COARSE)), (relative, [])):
+            scale = best_scale(patterns / errors, flux / errors)
+            misfit = np.square((scale[:, None] * patterns - flux) / errors).sum(axis=1)
+            misfit = misfit.reshape(STEPS, -1)
+            steps = np.union1d(_highest_peaks(-misfit.min(axis=1)), coarse).astype(int)
+            best = steps * misfit.shape[1] + misfit.argmin(axis=1)[steps]
+            guesses.append(np.column_stack([self.to_brightness(scale[best]), points[best]]))
+        return np.vstack(guesses)
 
     def _patterns(self, layout: Layout, points: Array) -> Array:
         return self._interpolator(points).clip(0)[:, self.grid.columns_of(layout.bands)]
@@ -157,9 +165,7 @@ class LightCurveTemplate(Template, TiedEpochs):
         for log_stretch in self.stretch_sigma * np.array([0.0, -1.5, 1.5]):
             patterns = self._patterns(layout, times, np.full(count, log_stretch))
             scale = best_scale(patterns, flux)
-            gain = np.pad(scale * (patterns @ flux), 1, constant_values=-np.inf)
-            peaks = np.flatnonzero((gain[1:-1] > gain[:-2]) & (gain[1:-1] >= gain[2:]))
-            for i in peaks[np.argsort(-gain[peaks + 1])[:PEAKS]]:
+            for i in _highest_peaks(scale * (patterns @ flux)):
                 guesses.append([self.to_brightness(scale[i]), times[i], log_stretch])
         return np.array(guesses)
 
@@ -177,3 +183,10 @@ class LightCurveTemplate(Template, TiedEpochs):
         """The phases, and the fluxes (phase, band) over their highest, with a 0 at each end."""
         phase = np.pad(self.grid.axes["phase"], 1, mode="reflect", reflect_type="odd")
         return phase, np.pad(self.grid.flux / self.grid.flux.max(), [(1, 1), (0, 0)])
+
+
+def _highest_peaks(curve: Array) -> Array:
+    """The places of the highest local maxima, the ends included."""
+    padded = np.pad(curve, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((curve > padded[:-2]) & (curve >= padded[2:]))
+    return peaks[np.argsort(-curve[peaks])[:PEAKS]]
