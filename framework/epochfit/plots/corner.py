@@ -89,10 +89,10 @@ def _limits(values: Array, weights: Array, mark: float | None) -> tuple[float, f
 
 def _ticks(low: float, high: float) -> Array:
     """A few round values, clear of the ends, where they would run into the next panel's."""
-    ticks = np.asarray(
-        MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3).tick_values(low, high)
-    )
-    return ticks[np.abs(ticks - (low + high) / 2) < 0.42 * (high - low)]
+    margin = 0.06 * (high - low)
+    low, high = low + margin, high - margin
+    ticks = np.asarray(MaxNLocator(3, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    return ticks[(ticks >= low) & (ticks <= high)]
 
 
 def _histogram(ax: Axes, values: Array, weights: Array, limits: tuple[float, float]) -> None:

@@ -39,8 +39,8 @@ def plot_images(
 
     North is up and east is left. A band's panels share one arcsinh scale of surface brightness,
     and residuals run from −5σ (blue) to +5σ (red). Of a band with more than `max_exposures`,
-    those that were set aside come first and then those that fit worst; the mean is of all that
-    were used.
+    it shows any that were set aside and then those that fit worst; the mean is of all that were
+    used.
     """
     known = list(dict.fromkeys(images.bands.tolist()))
     bands = known if bands is None else [bands] if isinstance(bands, str) else list(bands)

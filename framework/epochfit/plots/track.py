@@ -50,7 +50,7 @@ def plot_track(ax: Axes, run: Run, id: Any, *, label: str | None = None) -> None
     x, y = np.moveaxis(1000 * centres * [-1 if on_sky else 1, 1], 2, 0)
     ax.plot(x[:steps, 1:], y[:steps, 1:], color=ACCENT, alpha=0.15, linewidth=0.7)
     ax.plot(x[:steps, 0], y[:steps, 0], color=INK, linewidth=1.3, label="best fit")
-    dots = ax.scatter(x[steps:, 0], y[steps:, 0], 22, seen, edgecolors="white", zorder=3)
+    dots = ax.scatter(x[steps:, 0], y[steps:, 0], 45, seen, edgecolors="white", zorder=3)
     bar = ax.figure.colorbar(dots, ax=ax, label="MJD of the exposure", format="%.0f")
     bar.ax.tick_params(labelsize="small")
     ax.set_aspect("equal", adjustable="datalim")
