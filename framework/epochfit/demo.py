@@ -12,6 +12,7 @@ from pyarrow import csv
 
 from epochfit.pipeline.folder import DEMO_INPUT, locked, refuse_foreign
 from epochfit.pipeline.runner import run
+from epochfit.report import write_report
 from epochfit.simulate import simulate_survey
 
 BANDS = ("g", "r")
@@ -24,7 +25,12 @@ def run_demo(out: Path) -> str:
         _simulate(survey)
     result = run(survey / "config.toml", out)
     comparison = _compare(csv.read_csv(survey / "truth.csv"), result.catalog)
-    places = [f"Input:     {survey / 'config.toml'}", f"Catalogue: {out / 'catalog.parquet'}"]
+    report = write_report(result, config=survey / "config.toml")
+    places = [
+        f"Input:     {survey / 'config.toml'}",
+        f"Catalogue: {out / 'catalog.parquet'}",
+        f"Report:    {out / report.name}",
+    ]
     return "\n".join([result.summary(), "", *comparison, "", *places])
 
 

@@ -1,6 +1,7 @@
 """The corner plot: a source's posterior, for each quantity and each pair."""
 
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def plot_corner(
     count = len(shown)
     grid = figure.add_gridspec(count, count, wspace=0.06, hspace=0.06)
     axes = np.full((count, count), None)
-    for i, j in zip(*np.tril_indices(count), strict=True):
+    for j, i in combinations_with_replacement(range(count), 2):
         ax = axes[i, j] = figure.add_subplot(grid[i, j], xlim=limits[j], xticks=[], yticks=[])
         ax.spines[:].set_color("0.7")
         if i == j:
@@ -61,10 +62,10 @@ def plot_corner(
         else:
             ax.set_ylim(limits[i])
             _contours(ax, values[[j, i]], weights, bandwidth)
-            if marks[i] is not None:
-                ax.axhline(marks[i], color=WARNING, linewidth=0.8)
-        if marks[j] is not None:
-            ax.axvline(marks[j], color=WARNING, linewidth=0.8)
+            if (mark := marks[i]) is not None:
+                ax.axhline(mark, color=WARNING, linewidth=0.8)
+        if (mark := marks[j]) is not None:
+            ax.axvline(mark, color=WARNING, linewidth=0.8)
     for k, quantity in enumerate(shown):
         title = f"{quantity.name}\n{quantity.unit}".strip()
         for axis in (axes[-1, k].xaxis, *([axes[k, 0].yaxis] if k else [])):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,6 +17,7 @@ from epochfit_registry import InputError, suggest
 TILE = 160  # points across a panel, or two for each pixel of a larger stamp
 GAP = 0.04  # between panels, as a share of one
 RESIDUAL_LIMIT = 5  # deviations
+SMALL: dict[str, Any] = PLAIN | {"fontsize": "small"}
 BLANK = "#c9ced6"
 # Open at the middle, so as not to hide the source's core.
 CROSS = Path(
@@ -96,7 +98,7 @@ def _band_columns(images: SourceImages, band: str, points: Array, limit: int) ->
     chi2 = np.nanmean(images.residual[own] ** 2, axis=(1, 2))
     shown = np.lexsort((-chi2, images.used[own]))[:limit]
     columns, total = [], np.zeros((3, *points.shape[1:]))
-    for i, which in enumerate(own):
+    for i, which in enumerate(own.tolist()):
         maps, used = _on_sky(images, which, points), images.used[which]
         if used:
             total += [maps[0] * maps[2], maps[1] * maps[2], maps[2]]
@@ -131,21 +133,24 @@ def _colored(columns: Sequence[_Column]) -> list[Array]:
 
 def _annotate(ax: Axes, columns: Sequence[_Column], size: float) -> None:
     for i, column in enumerate(columns):
-        style = {"ha": "center", "va": "bottom", "color": column.color, "fontsize": "small"}
-        ax.text(i + size / 2, 3, column.title, **style, **PLAIN)
+        ax.text(i + size / 2, 3, column.title, ha="center", va="bottom", c=column.color, **SMALL)
     for i, name in enumerate([f"residual, ±{RESIDUAL_LIMIT}σ", "model", "data"]):
-        style = {"ha": "right", "va": "center", "color": INK, "fontsize": "small"}
-        ax.text(-GAP, i + size / 2, name, rotation=90, **style, **PLAIN)
+        ax.text(-GAP, i + size / 2, name, rotation=90, ha="right", va="center", c=INK, **SMALL)
 
 
 def _mark(ax: Axes, places: Array, width: float, size: float) -> None:
     """On the first model: a cross at the source and rings at the others. Below, a scale bar."""
     others = places[1:][((places[1:] > 0) & (places[1:] < size)).all(axis=1)]
-    style = {"color": "#22d3ee", "markeredgewidth": 0.9, "scalex": False, "scaley": False}
+    style: dict[str, Any] = {
+        "color": "#22d3ee",
+        "markeredgewidth": 0.9,
+        "scalex": False,
+        "scaley": False,
+    }
     ax.plot(places[0, 0], 1 + places[0, 1], marker=CROSS, markersize=14, **style)
     ax.plot(others[:, 0], 1 + others[:, 1], "o", markersize=4, fillstyle="none", **style)
     power = 10 ** np.floor(np.log10(width / 2))
     length = max(step * power for step in (1, 2, 5) if step * power <= width / 2 * (1 + 1e-9))
     end = length / width * size
     ax.plot([0, end], [-0.07] * 2, color=INK, clip_on=False, scalex=False, scaley=False)
-    ax.text(end + GAP, -0.08, f"{length:g}″", va="center", color=INK, fontsize="small", **PLAIN)
+    ax.text(end + GAP, -0.08, f"{length:g}″", va="center", c=INK, **SMALL)

@@ -50,11 +50,13 @@ def plot_light_curve(ax: Axes, run: Run, id: Any, *, label: str | None = None) -
 
 def _by_band(ax: Axes, run: Run, bands: Array, points: Array) -> None:
     """Draw `points`, ([x, y, error], exposure), with a legend."""
-    handles = {}
+    handles, (x, y, error) = {}, points
     for i, band in enumerate(run.bands):
         if (own := (bands == band) & np.isfinite(points).all(axis=0)).any():
             handles[band] = ax.errorbar(
-                *points[:, own],
+                x[own],
+                y[own],
+                error[own],
                 fmt=BAND_MARKERS[i % len(BAND_MARKERS)],
                 color=BAND_COLORS[i % len(BAND_COLORS)],
                 markersize=4 if len(bands) < 100 else 2,
@@ -62,8 +64,13 @@ def _by_band(ax: Axes, run: Run, bands: Array, points: Array) -> None:
             )
     if handles:
         # The names go in afterwards, as a legend may hide one that begins with an underscore.
-        style = {"ncols": 6, "frameon": False, "fontsize": "small", "handletextpad": 0}
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-        legend = ax.legend(handles.values(), ["band"] * len(handles), **style, **place)
+        style: dict[str, Any] = {
+            "ncols": 6,
+            "frameon": False,
+            "fontsize": "small",
+            "handletextpad": 0,
+        }
+        style |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        legend = ax.legend(handles.values(), ["band"] * len(handles), **style)
         for text, band in zip(legend.get_texts(), handles, strict=True):
             text.set(text=band, **PLAIN)

@@ -65,7 +65,8 @@ def flag_badge(flag: Flag) -> Markup:
 
 def flags(verdicts: Verdicts) -> Markup:
     """Every flag, with a count for each model that filters the catalogue."""
-    raised, quiet = [], []
+    raised: list[list[object]] = []
+    quiet: list[list[object]] = []
     for flag in Flag:
         columns = [f"{label}_{flag.column}" for label in verdicts.labels]
         counts = {name: verdicts.catalog[name].to_numpy().sum() for name in columns}
