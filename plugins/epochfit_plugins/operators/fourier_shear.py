@@ -21,9 +21,9 @@ class FourierShear(Operator):
 
     name: ClassVar[str] = "fourier_shear"
 
-    psf_widths: float = Field(2**0.5, gt=0, le=100)
-    """The σ of the narrowest weight on the sky, over the PSF's. At √2 the weight falls with
-    wavenumber as a point source's signal does; more leaves out more detail."""
+    psf_widths: float = Field(1.7, gt=0, le=100)
+    """The σ of the narrowest weight on the sky, over the PSF's. At √2 a round weight falls
+    with wavenumber as the PSF's power does; the default leaves room for an elongated one."""
 
     def measure(self, samples: Samples) -> Iterator[Column]:
         description = samples.description

@@ -10,14 +10,9 @@ F (G + C)⁻¹, which gives any model a G, and the search its steps. The weight'
 model's: √det C = √det G + floor². No shear changes either side, so C shears as the galaxy does.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
-
-import numba
 import numpy as np
 
-from epochfit.plugin import Array
+from epochfit.plugin import Array, kernel
 
 # Of a step, over the weight's size. Steps shrink by about half each time.
 TOLERANCE = 1e-4
@@ -28,14 +23,7 @@ MAX_DISTORTION = 0.5
 FIRST_VARIANCE = 0.6
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    compiled = numba.njit(error_model="numpy", fastmath={"reassoc", "contract", "arcp"})(function)
-    with suppress(RuntimeError):  # no cache folder can be written
-        compiled.enable_caching()
-    return compiled
-
-
-@_compiled
+@kernel
 def round_frames(scales: Array, orders: Array, terms: Array, floors: Array) -> Array:
     """(draw, [xx, xy, yy]): C for each model, or NaN where the search finds none.
 
@@ -88,7 +76,7 @@ def round_frames(scales: Array, orders: Array, terms: Array, floors: Array) -> A
     return frames
 
 
-@_compiled
+@kernel
 def _seen(
     scales: Array,
     orders: Array,

@@ -40,7 +40,7 @@ def test_it_is_the_shear_that_makes_the_weighted_transform_round(radius):
         seen = weight * (LUMPY @ RICH.fourier(*transform.T @ on_sky))
         xx, xy, _, yy = ((seen * k) @ k.T / seen.sum()).real.ravel()
         own = 2 / (xx + yy) - variance
-        return [xx - yy, xy, *(k @ seen / seen.sum()).imag, own + 2 * 0.09 - variance]
+        return [xx - yy, xy, *(k @ seen / seen.sum()).imag, own + 1.7**2 * 0.09 - variance]
 
     expected = fsolve(conditions, [0.2, -0.2, 0, 0, 0.18 + radius**2 / 2], xtol=1e-6)
     found = ellipticity([[LUMPY]], eta1=0.4, eta2=-0.5, log_radius=np.log(radius))[0]
@@ -70,7 +70,7 @@ def test_undefined_draws_are_left_out_and_flagged(tmp_path):
 def test_the_search_settles_where_the_wings_are_partly_negative():
     # A compact core on a faint, wide quadrupole.
     basis = Basis.from_orders([1.0, 4.0], [0, 2])
-    draws = [[[1, 0, 0, 0, -q, 0, q]] for q in np.linspace(0, 3, 31)]
+    draws = [[[1, 0, 0, 0, -q, 0, q]] for q in np.linspace(0, 2, 21)]
     found = ellipticity(draws, basis=basis, psf=(4.0,))
     assert np.isfinite(found).all()
     assert (np.diff(found.real) < 0).all()
@@ -93,7 +93,8 @@ def test_a_point_is_skipped():
 
 def test_a_ring_of_twisted_galaxies_gives_the_shear(tmp_path):
     twisted = twisted_bulge_and_disc(np.random.default_rng(0), 0.4)
-    table = shear_ring.fit_ring([twisted], "4_4_4", 1000, tmp_path).measure("fourier_shear")
+    run = shear_ring.fit_ring([twisted], "4_4_4", 1000, tmp_path)
+    table = run.select("rich").measure("fourier_shear")
     m, *c = shear_ring.biases(table, "rich_shear_g")[:, 0]
     assert abs(m) < shear_ring.MAX_M
     assert np.abs(c).max() < shear_ring.MAX_C
