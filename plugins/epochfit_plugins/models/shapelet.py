@@ -55,7 +55,7 @@ class Shapelet(ShapeletModel):
         return galaxy_basis(Basis.join(rich), profiles=profiles, circularize=bool(self.circularize))
 
     def start(self, stack: Stack) -> Array:
-        """Details can fit a bright galaxy on quite the wrong ellipse, so they start near the right."""
+        """Details can fit a bright galaxy on a wrong ellipse, so start near the right one."""
         ellipse = None if self.flux.all() else first_ellipse(stack)
         if ellipse is None:
             return super().start(stack)
