@@ -8,6 +8,7 @@ import argparse
 import galsim
 import numpy as np
 import pyarrow.parquet as pq
+from scipy.stats import norm
 
 from epochfit.forced import force
 from studies import epochs
@@ -110,9 +111,8 @@ def report_curves(survey, flux, folder):
     # The points about one host share its error, so each host counts once.
     excess = (values(curves, "flux").reshape(flux.shape) - flux) / flux.max(axis=2, keepdims=True)
     excess = excess.mean(axis=(1, 2))
-    print(
-        f"offset over the peak: {excess.mean():+.4f} ± {excess.std(ddof=1) / len(excess) ** 0.5:.4f}"
-    )
+    error = excess.std(ddof=1) / np.sqrt(len(excess))
+    print(f"offset over the peak: {excess.mean():+.4f} ± {error:.4f}")
     print(f"error over a lone star's: {np.median(values(curves, 'flux_err')) / POINT_NOISE:.2f}")
     print("flags:", flags(run.catalog.slice(len(flux)), "point"))
 
@@ -158,13 +158,38 @@ def outbursts(count, random, exposures=30, snr=(3, 100)):
     return epochs.Telescope(random).stars(flux, mjd, bands), truth
 
 
-def redshifted(count, random, snr=(5, 300)):
-    redshift = random.uniform(0, 2, count)
+def redshifted(count, random, snr=(5, 300), between=(0, 2)):
+    redshift = random.uniform(*between, count)
     flux = np.column_stack([spectrum(redshift, band) for band in WAVELENGTHS])
     flux /= flux.mean(axis=1, keepdims=True)
     flux += np.hypot(0.05 * flux, 0.005) * random.normal(size=flux.shape)
     flux *= POINT_NOISE * np.exp(random.uniform(*np.log(snr), (count, 1)))
     return epochs.Telescope(random).stars(flux, [START] * 4, WAVELENGTHS), {"redshift": redshift}
+
+
+def redshifts_two_ways(survey, out):
+    """Means and deviations (2, source): from the pixels, and by quadrature on separate fluxes."""
+    models = {"m": {"plugin": "point", "prior": sed_template()}, "free": "point"}
+    catalog, exact = fit(survey, models, out).catalog, []
+    redshift = np.linspace(0, 2, 801)
+    template = np.column_stack([spectrum(redshift, band) for band in WAVELENGTHS])
+    template /= template.mean(axis=1, keepdims=True)
+    for row in catalog.to_pylist():
+        flux, error = ([row[f"free_flux_{b}{end}"] for b in WAVELENGTHS] for end in ("", "_err"))
+        scale = np.mean(flux) * np.linspace(0.4, 1.6, 200)[:, None, None]
+        sigma = np.hypot(error, scale * np.hypot(0.05 * template, 0.005))
+        density = norm.pdf(flux, scale * template, sigma).prod(axis=2) / (scale[..., 0] + 1e3)
+        weights = density.sum(axis=0) / density.sum()
+        exact.append((mean := weights @ redshift, np.sqrt(weights @ (redshift - mean) ** 2)))
+    return [values(catalog, f"m_redshift{end}") for end in ("", "_err")], np.transpose(exact)
+
+
+def report_redshifts(count, random, folder):
+    survey, truth = redshifted(count, random)
+    fitted, exact = redshifts_two_ways(survey, folder / "out")
+    for name, (mean, error) in (("fitted", fitted), ("quadrature", exact)):
+        print(f"{name}: {describe((mean - truth['redshift']) / error)}")
+    print("difference:", describe((fitted[0] - exact[0]) / exact[1]))
 
 
 COLORS = {"plugin": "colors", "bands": [*"gri"], "mean": [1.5, 0.5], "sigma": [0.5, 0.2]}
@@ -219,12 +244,7 @@ STUDIES = {
             *outbursts(n, random), variable(light_curve_template()), folder
         ),
     ),
-    "redshift": (
-        200,
-        lambda n, random, folder: report_prior(
-            *redshifted(n, random), {"plugin": "point", "prior": sed_template()}, folder
-        ),
-    ),
+    "redshift": (200, report_redshifts),
     "colors": (
         200,
         lambda n, random, folder: report_prior(

@@ -6,7 +6,7 @@ out. Its variance is the noise's, plus the scatter of f over the images that the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,16 +50,14 @@ def fit_amplitudes(
     nuisance = Nuisance.of(calibrations, stack)
     about, poses = linearize(stack, nuisance), list[Pose]()
     central = [own.coefficients(stack.bands)[:, own.central] for own in shapes]
-    electron = np.array([info.flux_scale / info.gain for info in stack.infos])[:, None, None]
     for _ in range(ROUNDS):
         found = _fit(about, members, shapes, poses, central, every_draw=False)
         poses = [
             Pose(own.values[own.central], unit * flux[:, None])
             for own, unit, flux in zip(shapes, central, found.flux.T, strict=True)
         ]
-        # Photon noise comes from the model: the data's own would favour low pixels.
-        light = (found.flux[:, None] @ found.templates).reshape(stack.pixels.shape).clip(0)
-        noisier = replace(stack, weights=stack.weights / (1 + stack.weights * light * electron))
+        light = (found.flux[:, None] @ found.templates).reshape(stack.pixels.shape)
+        noisier = stack.with_photon_noise(light)
         about = settle(noisier, nuisance, members, poses, about.next_expansion)
     return _fit(about, members, shapes, poses, central, every_draw=True)
 

@@ -144,6 +144,14 @@ def test_both_peaks_of_an_ambiguous_redshift_get_their_weight(tmp_path):
     assert weight @ (np.abs(redshift - 1.25) < 0.05) == pytest.approx(1 / 3, abs=0.06)
 
 
+def test_redshifts_with_a_distant_rival_match_quadrature(tmp_path):
+    # Beyond the reddest band, the break looks as it does before the bluest.
+    survey, _ = transients.redshifted(16, np.random.default_rng(8), (30, 80), (1.7, 2))
+    (mean, _), (exact, error) = transients.redshifts_two_ways(survey, tmp_path)
+    assert (error > 0.4).sum() > 3
+    assert (np.abs(mean - exact) < 0.4 * error).all()
+
+
 @pytest.mark.parametrize(
     ("simulate", "model"),
     [
