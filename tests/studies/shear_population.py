@@ -19,7 +19,6 @@ from scipy.stats import sem
 
 import epochfit
 from epochfit.shapelets import named_basis
-from epochfit.shear import population_shear
 from epochfit_plugins.operators.fourier_shear import FourierShear
 from studies.irregular import irregular_galaxy
 from studies.mosaics import Camera, column, fit, shapelet, workspace
@@ -78,7 +77,7 @@ def fit_batch(options, number, folder):
 
 
 def population(runs):
-    return complex(*population_shear([run.select("galaxy") for run in runs]).mean)
+    return complex(*epochfit.population_shear([run.select("galaxy") for run in runs]).mean)
 
 
 def mean_of_means(runs):

@@ -102,7 +102,6 @@ def main():
             print(f"{len(galaxies)} {name}")
             shapes = run.select("rich").measure("fourier_shear")
             met &= report(f"{options.basis}, fourier_shear", shapes, "rich_shear_g")
-            report(f"{options.basis}, moments", run.catalog, "rich_g")
             report("bulge_disc, moments", run.catalog, "simple_g")
     return int(not met)
 

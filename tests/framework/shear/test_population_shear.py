@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
+from epochfit import population_shear
 from epochfit.plugin import ELLIPSE, POSITION, InputError, Layout
 from epochfit.shapelets import named_basis
-from epochfit.shear import population_shear
 from epochfit.shear.galaxies import Galaxies, Spool, _share_quantiles
 from epochfit.shear.learning import learn
 from epochfit.shear.mixture import Mixture
@@ -109,9 +109,14 @@ def test_fitted_galaxies_give_their_shear(tmp_path):
     turned = [g.rotate(angle * galsim.degrees) for g in galaxies for angle in (0, 90)]
     images = [10 * CAMERA.draw(g.shear(galsim.Shear(SHEAR))) for g in turned]
     survey = CAMERA.observe(images, np.random.default_rng(0))
+    # A shallow band, which misses the last row of galaxies.
+    shallow = CAMERA.observe(images, np.random.default_rng(1), noise=30.0)["exposures"][0]
+    survey["exposures"] += [shallow | {"band": "g", "image": shallow["image"][: 5 * CAMERA.cell]}]
     run = fit(survey, {"galaxy": shapelet("bulge_disc"), "star": "point"}, tmp_path)
     for selection in (run.select("galaxy"), run.select("galaxy").thin(100)):
         assert complex(*population_shear(selection).mean) == pytest.approx(SHEAR, abs=0.006)
+    assert population_shear(selection).n_galaxies == 32
+    assert population_shear(selection, band="g").n_galaxies == 30
     with pytest.raises(InputError, match="'star' has no ellipse"):
         population_shear(run.select("star"))
 
@@ -126,7 +131,7 @@ def normal_galaxies(measured, noise, draws, random):
 
 
 def test_few_draws_leave_the_score_unbiased():
-    # Without the correction, the score of 16 draws is 4% too large.
+    # Without the correction, the score of 16 draws is 2% too large.
     width, noise, measured = 0.02, 0.012, 0.02
     galaxies = normal_galaxies(np.full(20_000, measured), noise, 16, np.random.default_rng(0))
     one = np.ones(1)

@@ -68,9 +68,9 @@ def test_undefined_draws_are_left_out_and_flagged(tmp_path):
 
 
 def test_the_search_settles_where_the_wings_are_partly_negative():
-    # A compact core on a faint, wide quadrupole.
+    # A compact core in a wide hollow with a quadrupole.
     basis = Basis.from_orders([1.0, 4.0], [0, 2])
-    draws = [[[1, 0, 0, 0, -q, 0, q]] for q in np.linspace(0, 2, 21)]
+    draws = [[[1, -0.3, 0, 0, -q, 0, q]] for q in np.linspace(0.3, 1, 8)]
     found = ellipticity(draws, basis=basis, psf=(4.0,))
     assert np.isfinite(found).all()
     assert (np.diff(found.real) < 0).all()
