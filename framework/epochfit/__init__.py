@@ -5,18 +5,37 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from epochfit.analysis.posteriors import Posteriors
+    from epochfit.forced import force
     from epochfit.pipeline.runner import check, run
     from epochfit.pipeline.workers import WorkerError
+    from epochfit.shear import PopulationShear, population_shear
     from epochfit.store.run import Run, open_run
+    from epochfit.training import train
     from epochfit_registry import InputError
 
-__all__ = ["InputError", "Posteriors", "Run", "WorkerError", "check", "open_run", "run"]
+__all__ = [
+    "InputError",
+    "PopulationShear",
+    "Posteriors",
+    "Run",
+    "WorkerError",
+    "check",
+    "force",
+    "open_run",
+    "population_shear",
+    "run",
+    "train",
+]
 
 # Names load on first use, so that the command line starts without numba or astropy.
 _HOMES = {
     "InputError": "epochfit_registry",
     "Posteriors": "epochfit.analysis.posteriors",
     "WorkerError": "epochfit.pipeline.workers",
+    "PopulationShear": "epochfit.shear",
+    "population_shear": "epochfit.shear",
+    "force": "epochfit.forced",
+    "train": "epochfit.training",
     "Run": "epochfit.store.run",
     "check": "epochfit.pipeline.runner",
     "open_run": "epochfit.store.run",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -34,24 +35,40 @@ class Stamp:
         return self.stack.shape
 
     def offsets(self) -> Array:
-        """(2, ny, nx): where each pixel lies. Sample a surface brightness here to `convolve`."""
-        shift = self.stack.jacobian[0] @ self.stack.psfs.geometry[0, 1:3]
-        return self.stack.offsets()[0] - shift[:, None, None]
+        """(2, my, mx): where to sample a surface brightness for `convolve`.
+
+        The grid reaches past the stamp, as the PSF carries light in from there, and is finer
+        than the pixels where they undersample the PSF. So its shape is not the stamp's.
+        """
+        stack, (margin, fine, _) = self.stack, self._grid
+        y, x = (np.arange((n + 2 * margin) * fine) / fine - margin for n in self.shape)
+        origin = stack.origin[0] + stack.psfs.geometry[0, 1:3]
+        return np.tensordot(stack.jacobian[0], np.meshgrid(x - origin[0], y - origin[1]), 1)
 
     def convolve(self, brightness: Array) -> Array:
-        """The image of a surface brightness (..., ny, nx), per arcsec², given at `offsets()`.
+        """The image (..., ny, nx) of a surface brightness per arcsec², given at `offsets()`.
 
-        This suits light that is smooth across a pixel and lies within the stamp.
+        This suits light that is smooth between those points.
         """
-        (ny, nx), psfs = self.shape, self.stack.psfs
-        size = scipy.fft.next_fast_len(2 * max(nx, ny), real=True)
-        modes, geometry = fft_modes(size, 1), psfs.geometry[0]
+        (ny, nx), psfs, (margin, fine, size) = self.shape, self.stack.psfs, self._grid
+        modes, geometry, side = fft_modes(size, fine), psfs.geometry[0], size * fine
         # The offsets already hold the PSF's shift.
         transfer = psf_spectra(psfs, modes)[0] * np.exp(1j * geometry[1:3] @ modes)
-        transfer += np.exp(geometry[0]) * psfs.remainders[0].spectrum(size, 1)
-        flux = brightness * abs(np.linalg.det(self.stack.jacobian[0]))
-        spectrum = scipy.fft.rfft2(flux, (size, size)) * transfer.reshape(size, -1)
-        return scipy.fft.irfft2(spectrum, (size, size))[..., :ny, :nx]
+        transfer += np.exp(geometry[0]) * psfs.remainders[0].spectrum(size, fine)
+        transfer *= abs(np.linalg.det(self.stack.jacobian[0]))
+        spectrum = scipy.fft.rfft2(np.asarray(brightness, np.float32), (side, side))
+        spectrum *= transfer.reshape(side, -1).astype(np.complex64)
+        # What wraps round the FFT's period lands in the margin.
+        images = scipy.fft.irfft2(spectrum, (side, side))
+        return images[..., margin * fine :: fine, margin * fine :: fine][..., :ny, :nx]
+
+    @cached_property
+    def _grid(self) -> tuple[int, int, int]:
+        """The margin in pixels, the samples in a pixel, and the FFT's period in pixels."""
+        remainder, width = self.stack.psfs.remainders[0], self.stack.psfs.widths[0]
+        margin = int(np.ceil(max(remainder.half_width, 5 * width)))
+        fine = 2 if width < 1.5 else 1
+        return margin, fine, scipy.fft.next_fast_len(max(self.shape) + 2 * margin, real=True)
 
     def draw_points(self, centres: Array) -> Array:
         """(point, ny, nx): point sources of unit flux at `centres` (point, 2)."""

@@ -58,6 +58,8 @@ class Registry:
     def register(self, plugin: type[Plugin]) -> None:
         """Add a class that no entry point names."""
         _check(plugin)
+        if any(entry.plugin is plugin for entry in self):
+            return
         self._add(Entry(plugin, f"{plugin.__module__}:{plugin.__qualname__}"))
 
     def __iter__(self) -> Iterator[Entry]:

@@ -55,11 +55,10 @@ def main():
     slow = best_time(
         lambda: plain_sum(centres, transforms, scales, fluxes, PSF_SIGMAS, PSF_FLUXES, plain)
     )
+    error = np.abs(tuned[0, :, 0] - plain).max() / plain.max()
     each = 1e9 / (DRAWS * SIDE**2 * len(scales) * len(PSF_SIGMAS))
     print(f"ns a pixel and Gaussian: kernel {fast * each:.2f}, np.exp {slow * each:.2f}")
-    print(
-        f"ratio {slow / fast:.1f}; they differ by {np.abs(tuned[0, :, 0] - plain).max() / plain.max():.0e} of the peak"
-    )
+    print(f"ratio {slow / fast:.1f}; they differ by {error:.0e} of the peak")
 
 
 if __name__ == "__main__":

@@ -136,8 +136,10 @@ def main():
         if not options.no_emcee:
             chain, correlation = baselines[0].emcee_cost(rng, correlation)
         print(
-            f"{count:9d}  {1e3 * ours:7.1f} ms ({coadd:4.0%})  {1e3 * costs['bulge_disc'][0]:7.1f} ms"
-            f"  {1e3 * squares:8.0f} ms ({squares / ours:5.1f})  {chain:7.1f} s ({chain / ours:.0f})",
+            f"{count:9d}  {1e3 * ours:7.1f} ms ({coadd:4.0%})"
+            f"  {1e3 * costs['bulge_disc'][0]:5.1f} ms"
+            f"  {1e3 * squares:8.0f} ms ({squares / ours:5.1f})"
+            f"  {chain:7.1f} s ({chain / ours:.0f})",
             flush=True,
         )
     if not options.no_variants:

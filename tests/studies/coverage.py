@@ -7,6 +7,7 @@ import argparse
 import pickle
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import galsim
@@ -90,7 +91,7 @@ def study(kind, count, exposures, seed=0, fixed_count=0):
 def comparisons(result):
     """(quantity, bin, level, share covered, count, p-value), overall and by measured S/N."""
     bins = {"all": np.ones(len(result["snr"]), bool)}
-    for low, high in zip(BINS, BINS[1:], strict=False):
+    for low, high in pairwise(BINS):
         bins[f"{low}-{high}"] = (result["snr"] >= low) & (result["snr"] < high)
     for name in [name for name in result if name not in ("snr", "flagged", "coadd")]:
         for label, chosen in bins.items():
@@ -141,9 +142,7 @@ def main():
             tests += [(kind, exposures, *row) for row in comparisons(found[0])]
             for title, result in zip(("marginalised", "held fixed"), found, strict=False):
                 shares = [f"{r[0]} {r[3]:.3f}" for r in comparisons(result) if r[1] == "all"]
-                print(
-                    f"{kind}, {exposures} exposures, {title}: {result['flagged'].mean():.1%} flagged,"
-                )
+                print(f"{kind} on {exposures}, {title}: {result['flagged'].mean():.1%} flagged,")
                 print(
                     f"  {result['coadd'].mean():.0%} on the coadd; 68% and 95%: {', '.join(shares)}"
                 )

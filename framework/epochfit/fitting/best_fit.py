@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,9 +21,8 @@ from epochfit.likelihood.member import Pose
 # fixed is right to a few per cent, so errs by a few per cent of that.
 TOLERANCE = 2.0
 MAX_ROUNDS = 10
-# A model that does not fit is climbed only to within this share of its excess χ², until it is
-# sampled.
-SLACK = 1e-3
+# The first climb ignores the calibrations, so it stops within this share of the source's ln L.
+FIRST_SLACK, ROUGH_ITERATIONS = 1e-4, 20
 # Where the coadd's curvature is poor, as its broken promises or slow rounds show, the rest are
 # on the exposures.
 COADD_ROUNDS = 4
@@ -69,27 +69,42 @@ def objective_of(posterior: Posterior) -> Objective:
 
 
 def find_best_fit(
-    scene: Scene, hypothesis: Hypothesis, starts: Mapping[tuple[int, str], Peak]
+    scene: Scene,
+    hypothesis: Hypothesis,
+    starts: Mapping[tuple[int, str], Peak],
+    *,
+    least_misfit: float = np.inf,
+    rounds: int = MAX_ROUNDS,
 ) -> BestFit:
-    """Climb on the raw pixels, then linearise and climb again until the two agree."""
+    """Climb on the raw pixels, then linearise and climb again until the two agree.
+
+    `least_misfit` is that of the best rival. A fit that is far worse is left rough.
+    """
     unknowns = scene.unknowns(hypothesis)
     members = unknowns.members
     posterior = Posterior(unknowns, scene.likelihood(members, (), scene.empty, coadd=True))
     present = [(member, label) for member, label in enumerate(hypothesis) if label is not None]
     peak, *rivals = _first_peaks(scene, posterior, [starts.get(key) for key in present])
     poses = unknowns.poses(peak.point, posterior.median(peak.point)[0])
-    about, coadd = settle(scene.stack, scene.nuisance, members, poses), True
-    for attempt in range(MAX_ROUNDS):
+    settled_at = partial(settle, scene.stack, scene.nuisance, members, least_misfit=least_misfit)
+    about, coadd = settled_at(poses), True
+    for attempt in range(rounds):
         likelihood = scene.likelihood(members, poses, about, coadd and attempt < COADD_ROUNDS)
-        posterior, start, slack = Posterior(unknowns, likelihood), peak, SLACK * about.misfit
-        peak = climb(objective_of(posterior), peak.point, peak.covariance, slack=slack)
+        posterior, start, slack = Posterior(unknowns, likelihood), peak, about.slack(least_misfit)
+        peak = climb(
+            objective_of(posterior),
+            peak.point,
+            peak.covariance,
+            slack=slack,
+            iterations=ROUGH_ITERATIONS,
+        )
         coefficients, promised = posterior.median(peak.point)
         gain = promised - about.log_likelihood
         settled = bool(abs(gain) < TOLERANCE + 5 * slack)
-        if settled or attempt == MAX_ROUNDS - 1:
+        if settled or attempt == rounds - 1:
             break
         moved = unknowns.poses(peak.point, coefficients)
-        there = settle(scene.stack, scene.nuisance, members, moved, about.next_expansion)
+        there = settled_at(moved, about.next_expansion)
         coadd &= abs(there.log_likelihood - promised) < 1 + 0.5 * abs(gain)
         if likelihood.name == "coadd" and not coadd and there.log_likelihood < about.log_likelihood:
             peak = start
@@ -115,10 +130,20 @@ def _first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) 
             tried.append((guesses, objective(guesses)))
             point = guesses[tried[-1][1].argmax()]
     floor = scene.empty.log_likelihood
-    slack = 1 + 0.1 * SLACK * abs(tried[-1][1].max() - floor)
-    peak = climb(objective, point, block_diag(*blocks) if any(starts) else None, slack=slack)
+    slack = 1 + FIRST_SLACK * abs(tried[-1][1].max() - floor)
+    peak = climb(
+        objective,
+        point,
+        block_diag(*blocks) if any(starts) else None,
+        slack=slack,
+        iterations=ROUGH_ITERATIONS,
+    )
     if len(starts) > 1 or any(starts):
         return [peak]
+    if has_own:
+        # At the climbed position, or the slope up to it would hide the valley before a rival.
+        guesses = _own_guesses(scene, posterior, unknowns.slots[0], peak.point)
+        tried[-1] = guesses, objective(guesses)
     guesses, heights = (np.concatenate(arrays) for arrays in zip(*tried[-2:], strict=True))
     return rival_peaks(objective, peak, guesses, heights, floor)
 

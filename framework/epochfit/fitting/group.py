@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from epochfit.fitting.best_fit import BestFit, find_best_fit
+from epochfit.fitting.best_fit import MAX_ROUNDS, BestFit, find_best_fit
 from epochfit.fitting.job import Job
 from epochfit.fitting.neighbours import Cleared, Sketch, masked
 from epochfit.fitting.residuals import Residuals
@@ -23,6 +23,8 @@ from epochfit.interfaces.wrappers import Hypothesis
 MACHINE_FAULTS = (MemoryError, OSError)
 # Setting one stamp aside can uncover another.
 MAX_INSPECTIONS = 4
+# A neighbour's errors are marginalised, so its fit can be rough.
+SKETCH_ROUNDS = 3
 # A hypothesis this far below the best in log evidence is sampled in a hurry, unless some
 # unflagged result rests on it.
 HOPELESS = 100.0
@@ -50,14 +52,25 @@ def with_label(hypothesis: Hypothesis, member: int, label: str | None) -> Hypoth
 class _Search:
     """The best fits of a scene's hypotheses, each found once, from the starts that others left."""
 
-    def __init__(self, scene: Scene, starts: dict[tuple[int, str], Peak] | None = None) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        starts: dict[tuple[int, str], Peak] | None = None,
+        *,
+        rough: bool = False,
+    ) -> None:
         self.scene, self.starts = scene, starts or {}
+        self._least_misfit, self._rounds = (0.0, SKETCH_ROUNDS) if rough else (np.inf, MAX_ROUNDS)
         self.fit = cache(self._fit)
         self.residuals = cache(lambda hypothesis: Residuals(self.fit(hypothesis)))
 
     def _fit(self, hypothesis: Hypothesis) -> BestFit:
         # A lone member starts afresh, so that it finds its rival peaks.
-        fit = find_best_fit(self.scene, hypothesis, self.starts if len(hypothesis) > 1 else {})
+        starts = self.starts if len(hypothesis) > 1 else {}
+        fit = find_best_fit(
+            self.scene, hypothesis, starts, least_misfit=self._least_misfit, rounds=self._rounds
+        )
+        self._least_misfit = min(self._least_misfit, fit.about.misfit)
         self.starts = fit.starts() | self.starts
         return fit
 
@@ -69,20 +82,22 @@ class _Search:
 
     def lead(self, labels: Sequence[Sequence[str]]) -> Hypothesis:
         """A hypothesis that fits well: a lone source's best, or each member's most flexible."""
-        if len(labels) == 1:
-            return max(((label,) for label in labels[0]), key=self.score)
         recipes = self.scene.job.config.recipes
 
         def flexibility(label: str) -> tuple[int, bool]:
             return len(recipes[label].model.parameters), recipes[label].sharing.per_exposure
 
+        if len(labels) == 1:
+            # The most flexible goes first, and sets the standard for the rest.
+            ordered = sorted(labels[0], key=flexibility, reverse=True)
+            return max(((label,) for label in ordered), key=self.score)
         return tuple(max(own, key=flexibility, default=None) for own in labels)
 
 
 def sketch_group(job: Job, cleared: Cleared) -> dict[int, Sketch]:
     """Each member's best fit, by row."""
     scene = Scene(job, cleared)
-    search, labels = _Search(scene), _labels(scene)
+    search, labels = _Search(scene, rough=True), _labels(scene)
     if not any(labels):
         return {}
     fit, sketches = search.fit(search.lead(labels)), {}

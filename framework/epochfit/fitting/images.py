@@ -1,7 +1,7 @@
 """Draws stored best fits on a group's pixels again, to give data, model and residual."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -86,12 +86,10 @@ def draw_images(
         return settle(stack, nuisance, members, poses)
 
     about = settled(stack)
-    electron = np.array([info.flux_scale / info.gain for info in stack.infos])
-    if electron.any():
+    if any(np.isfinite(info.gain) for info in stack.infos):
         # The fit's errors held the photon noise of its model.
         light = about.light.reshape(stack.pixels.shape) + cleared.light
-        weights = stack.weights / (1 + stack.weights * light.clip(0) * electron[:, None, None])
-        about = settled(stack := replace(stack, weights=weights))
+        about = settled(stack := stack.with_photon_noise(light))
     fitted = np.where(stack.weights > 0, 1.0, np.nan)
     data = (stack.pixels + cleared.light) * fitted
     view = cutout.placements[rows.index(row)].view(stack)

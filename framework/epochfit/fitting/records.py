@@ -19,6 +19,7 @@ from epochfit.inference.inner import KEPT
 from epochfit.inference.unknowns import Slot
 from epochfit.inference.weights import effective_size, normalized
 from epochfit.interfaces.wrappers import Hypothesis
+from epochfit.likelihood.linearization import settle
 from epochfit.store.format import fits_schema, samples_schema, stamps_schema
 
 # A hypothesis with less of a member's posterior than this is not stored; with more than the
@@ -226,7 +227,7 @@ def _stamp_rows(cutout: Cutout, result: GroupResult | None, offsets: bool) -> li
         present = [member for member, label in enumerate(best) if label is not None]
         ratios[:, : len(used), present] = result.residuals[best].flux_ratios()
         if offsets:
-            inferred[: len(used)] = _offsets(result.outcomes[best].fit)
+            inferred[: len(used)] = _offsets(result.scene, result.outcomes[best].fit)
     shared = {
         "group": cutout.group.number,
         "exposure": np.array([*used, *cutout.dropped], int),
@@ -239,8 +240,11 @@ def _stamp_rows(cutout: Cutout, result: GroupResult | None, offsets: bool) -> li
     ]
 
 
-def _offsets(fit: BestFit) -> list[list[dict[str, Any]]]:
-    about, names = fit.about, fit.about.nuisance.names
+def _offsets(scene: Scene, fit: BestFit) -> list[list[dict[str, Any]]]:
+    """Each exposure's offsets and their errors, given the best fit."""
+    poses, names = fit.unknowns.poses(fit.peaks[0].point, fit.coefficients), scene.nuisance.names
+    start = fit.about.next_expansion
+    about = settle(scene.stack, scene.nuisance, fit.unknowns.members, poses, start)
     values = about.nuisance.sigma * about.offsets[:, : len(names)]
     errors = about.nuisance.sigma * np.sqrt(np.einsum("eii->ei", about.covariance))[:, : len(names)]
     return [

@@ -8,7 +8,7 @@ from epochfit.arrays import Array
 from epochfit.fitting.best_fit import BestFit
 from epochfit.flags import Flag
 from epochfit.kernels.normal import marginal_moments
-from epochfit.kernels.pixels import block_sums, core_sums, scaled_residuals
+from epochfit.kernels.pixels import BLOCK, block_sums, core_sums, scaled_residuals
 from epochfit.kernels.products import normal_products
 from epochfit.likelihood.linearization import MAX_OFFSET
 
@@ -16,7 +16,7 @@ from epochfit.likelihood.linearization import MAX_OFFSET
 TOLERANCE = 0.1
 # Noise passes these about once in 1e7 stamps: a single pixel's residual, and the excess χ² of
 # blocks of pixels, both in deviations.
-SHARP, BROAD = 6.5, 8.0
+SHARP, BROAD = 6.5, 7.0
 # An artefact is this many times stronger than the residuals of the other exposures. Something
 # that they all show, such as an unlisted neighbour, is part of the sky.
 CONTRAST = 2.0
@@ -48,7 +48,10 @@ class Residuals:
         """(exposure,): the stamps with an artefact that the others lack; at most a third."""
         stack, scaled, band = self._about.stack, self._scaled, self._fit.unknowns.band
         peak = np.abs(scaled).max(axis=1)
-        chi2, count = block_sums(scaled.reshape(stack.pixels.shape), stack.weights).T
+        # A trail that straddles one set of blocks lies within the other.
+        images = scaled.reshape(stack.pixels.shape), stack.weights
+        sums = np.array([block_sums(*images, first) for first in (0, BLOCK // 2)])
+        chi2, count = sums[(sums[..., 0] - sums[..., 1]).argmax(axis=0), range(len(stack))].T
         suspects = np.flatnonzero((peak > SHARP) | (chi2 - count > BROAD * np.sqrt(2 * count)))
         excess = np.sqrt((chi2 - count).clip(0) + np.sqrt(2 * count))
         strength = np.zeros(len(stack))

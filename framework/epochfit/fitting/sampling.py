@@ -49,10 +49,18 @@ def sample(
         limit = HURRIED_ITERATIONS if hurry else MAX_ITERATIONS
         return [climb(objective_of(target), p.point, p.covariance, iterations=limit) for p in peaks]
 
-    if fit.about.misfit:
+    def lifted(target: Posterior) -> Posterior:
+        # The calibrations' columns are those of the first peak, and may not suit a rival's light.
+        if len(peaks) == 1:
+            return target
+        medians = [(peak, *target.median(peak.point)) for peak in peaks]
+        lifts = [(p, exact(fit.unknowns.poses(p.point, c)) - held) for p, c, held in medians]
+        return replace(target, lifts=lifts)
+
+    if fit.about.misfit or not peaks[0].converged:
         peaks = polished(posterior)
     if posterior.likelihood.name == "coadd" and settings.likelihood == "auto":
-        guide = sampler.sample(posterior, peaks, rng)
+        guide = sampler.sample(lifted(posterior), peaks, rng)
         exposures = Posterior(fit.unknowns, scene.likelihood(members, fit.poses, fit.about, False))
         differences = _differences(posterior, exposures, guide, rng)
         scatter = float(differences.std(ddof=1))
@@ -68,7 +76,9 @@ def sample(
         guide = guide if scatter < 1 else None
     if settings.exact_calibration and not hurry:
         posterior = replace(posterior, exact=exact)
-    return Outcome(fit, sampler.sample(posterior, peaks, rng, guide), posterior.likelihood.name)
+    return Outcome(
+        fit, sampler.sample(lifted(posterior), peaks, rng, guide), posterior.likelihood.name
+    )
 
 
 def _differences(

@@ -88,7 +88,7 @@ def rival_peaks(
     """
     peaks = [peak]
     worthy = heights > min(floor + (peak.log_posterior - floor) / 3, peak.log_posterior - 3)
-    worthy &= _distance(peak, guesses) > 3
+    worthy &= peak.distance(guesses) > 3
     guesses, heights = guesses[worthy], heights[worthy]
     order = np.argsort(-heights)[:24]
     guesses, heights = guesses[order], heights[order]
@@ -100,15 +100,10 @@ def rival_peaks(
             break
         peak = climb(objective, guesses[0], peaks[0].covariance)
         guesses, heights = guesses[1:], heights[1:]
-        if all(_distance(known, peak.point) > 2 for known in peaks):
+        if all(known.distance(peak.point) > 2 for known in peaks):
             peaks.append(peak)
     peaks.sort(key=lambda found: -found.log_evidence)
     return [p for p in peaks if p.log_evidence >= peaks[0].log_evidence - NEGLIGIBLE]
-
-
-def _distance(peak: Peak, points: Array) -> Array:
-    offsets = points - peak.point
-    return np.sqrt((offsets @ np.linalg.inv(peak.covariance) * offsets).sum(axis=-1))
 
 
 @cache

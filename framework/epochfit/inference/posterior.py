@@ -8,7 +8,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.inference.inner import integrate, keep
 from epochfit.inference.unknowns import Unknowns
-from epochfit.interfaces.sampler import Draws
+from epochfit.interfaces.sampler import Draws, Peak
 from epochfit.likelihood.member import Pose
 from epochfit.likelihood.quadratic import Likelihood
 
@@ -24,6 +24,8 @@ class Posterior:
     likelihood: Likelihood
     exact: Callable[[Sequence[Pose]], float] | None = None
     """ln L with the calibrations' effects following the draw; less the quadratic, it is −L_c."""
+    lifts: Sequence[tuple[Peak, float]] = ()
+    """With several peaks, −L_c at each: it stands for the points that are nearest to it."""
 
     def evaluate(self, points: Array, rng: np.random.Generator) -> Draws:
         """An unbiased estimate of the posterior at each point, and draws of the coefficients."""
@@ -35,6 +37,9 @@ class Posterior:
                 log_posterior, coefficients = keep(
                     log_posterior[:, None] + correction, coefficients, rng
                 )
+            elif self.lifts:
+                nearest = np.argmin([peak.distance(chunk) for peak, _ in self.lifts], axis=0)
+                log_posterior += np.array([lift for _, lift in self.lifts])[nearest]
             parts.append(Draws(chunk, log_posterior, coefficients))
         return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
 

@@ -43,6 +43,11 @@ class Peak:
     log_posterior: float
     converged: bool = True
 
+    def distance(self, points: Array) -> Array:
+        """How many deviations away `points` (..., dimension) are."""
+        offsets = points - self.point
+        return np.sqrt((offsets @ np.linalg.inv(self.covariance) * offsets).sum(axis=-1))
+
     @property
     def log_evidence(self) -> float:
         """Laplace's estimate."""

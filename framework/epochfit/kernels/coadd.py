@@ -29,7 +29,8 @@ def coadd_exposures(
     calibrations take from that: diag(curvature) − rowsᵀ rows, with `rows` (row, 2 × mode).
 
     `gradients` (exposure, ny, nx) are those of ln L in the pixels, and `columns` (exposure,
-    column, ny, nx) the calibrations' effects, of which only the `n_rows` that are `chosen` count, within `region`.
+    column, ny, nx) the calibrations' effects, of which only the `n_rows` that are `chosen` count,
+    within `region`.
     `transfer` (exposure, mode) is the PSF, and `measure` each mode's share of d²k / 4π².
     """
     n_exposures, n_columns, ny, nx = columns.shape

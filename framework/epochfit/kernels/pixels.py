@@ -96,18 +96,21 @@ def core_sums(scaled: Array, light: Array, weights: Array, level: float) -> tupl
 
 
 @kernel
-def block_sums(scaled: Array, weights: Array) -> Array:
-    """(exposure, 2): χ² of the residuals (exposure, ny, nx) summed in blocks, and their number."""
+def block_sums(scaled: Array, weights: Array, first: int) -> Array:
+    """(exposure, 2): χ² of the residuals (exposure, ny, nx) summed in blocks, and their number.
+
+    The blocks start at the row and column `first`.
+    """
     n_exposures, ny, nx = scaled.shape
     out, sums, counts = np.zeros((n_exposures, 2)), np.zeros(nx), np.zeros(nx)
     for e in range(n_exposures):
-        for top in range(0, ny, BLOCK):
+        for top in range(first, ny, BLOCK):
             sums[:], counts[:] = 0.0, 0.0
             for j in range(top, min(top + BLOCK, ny)):
                 for i in range(nx):
                     sums[i] += scaled[e, j, i]
                     counts[i] += weights[e, j, i] > 0
-            for left in range(0, nx, BLOCK):
+            for left in range(first, nx, BLOCK):
                 total = count = 0.0
                 for i in range(left, min(left + BLOCK, nx)):
                     total, count = total + sums[i], count + counts[i]

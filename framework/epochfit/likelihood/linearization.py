@@ -23,6 +23,8 @@ from epochfit.stack import Stack
 # The neglected second-order term, in deviations of the noise, that is too small to matter.
 TOLERANCE = 0.05
 MAX_STEPS = 12
+# A model is polished only to within this share of the χ² by which it trails the best.
+SLACK = 1e-3
 # A calibration that seems further off than this, in deviations, is soaking up a bad model.
 # Beyond it the expansion point stays put and the offset acts linearly.
 MAX_OFFSET = 6.0
@@ -82,9 +84,13 @@ class Linearization:
 
     @cached_property
     def misfit(self) -> float:
-        """The χ² beyond what noise explains. A model with much is not worth polishing."""
+        """The χ² beyond what noise explains."""
         count = np.count_nonzero(self.weights)
         return max(float(self.chi2.sum()) - count - 5 * np.sqrt(2 * count), 0.0)
+
+    def slack(self, least_misfit: float) -> float:
+        """The error in ln L that does not matter, beside a rival model with that misfit."""
+        return SLACK * (self.misfit - 0.97 * min(self.misfit, least_misfit))
 
     @cached_property
     def residual(self) -> Array:
@@ -186,11 +192,16 @@ def settle(
     members: Sequence[Member],
     poses: Sequence[Pose],
     expansion: Array | None = None,
+    *,
+    least_misfit: float = np.inf,
 ) -> Linearization:
     """Linearise about the best offsets. A bright source's are far outside the linear range."""
+    before = np.inf
     for _ in range(MAX_STEPS):
         result = linearize(stack, nuisance, members, poses, expansion)
-        if result.nonlinearity < TOLERANCE * np.sqrt(1 + 0.1 * result.misfit):
+        if result.nonlinearity < TOLERANCE:
             break
-        expansion = result.next_expansion
+        if result.misfit and abs(result.log_likelihood - before) < result.slack(least_misfit):
+            break
+        expansion, before = result.next_expansion, result.log_likelihood
     return result

@@ -1,6 +1,7 @@
 """A run from end to end: claim the folder, plan, fit what is not yet fitted, and measure."""
 
 import hashlib
+import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -76,7 +77,8 @@ def run(
         operators = [operator.selection() for operator in job.config.operators]
         same_operators = read_manifest(folder)["operators"] == operators
         if unfinished or not same_operators or not (folder / CATALOG).exists():
-            write_catalog(folder, job.config.operators)
+            with _logging_to(claim):
+                write_catalog(folder, job.config.operators)
             if not same_operators:
                 _write_manifest(job, settings, folder, config)
     return open_run(folder, plugins=plugins)
@@ -89,6 +91,22 @@ def _pool(job: Job, workers: int, scheduler: str | None) -> Iterator[Pool]:
     else:
         with LocalPool(job, workers) if scheduler is None else DaskPool(job, scheduler) as pool:
             yield pool
+
+
+@contextmanager
+def _logging_to(claim: Claim) -> Iterator[None]:
+    """Keep the operators' tracebacks in the run's log, beside those of the fits."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            claim.log(self.format(record))
+
+    logger, handler = logging.getLogger("epochfit.store"), Handler()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def _write_manifest(

@@ -21,7 +21,7 @@ class Blend(Grouping):
     """Sources join when their distance is under this share of the sum of their reaches."""
     max_size: int = Field(8, ge=1, le=limits.MAX_GROUP_SIZE)
     """A larger group is cut at its weakest overlaps; the cut neighbours are marginalised."""
-    max_parameters: int = Field(16, ge=1)
+    max_parameters: int = Field(18, ge=1)
     """So is a group with more nonlinear parameters (a galaxy has 5), unless the user gave it."""
     hypotheses_kept: int = Field(2, ge=1)
     """The most accounts of its neighbours that a member's results are averaged over."""

@@ -20,9 +20,14 @@ from epochfit.plugin import (
 )
 from epochfit_plugins.samplers.mixture import Mixture
 
-# A proposal that keeps this share of its draws is cheaper to use than to improve.
-GOOD_EFFICIENCY = 0.3
-MAX_ADAPTATIONS = 14
+# The share of its draws that a proposal must keep to be used. A normal posterior gives the first
+# about 0.75; much less means a shape whose tails must be explored before they are trusted.
+NORMAL_EFFICIENCY, GOOD_EFFICIENCY, FAIR_EFFICIENCY = 0.55, 0.5, 0.25
+MIN_ADAPTATIONS, MAX_ADAPTATIONS = 3, 14
+# The power of the posterior to which the proposal's halo is fitted.
+HEAT = 0.35
+# Adapting goes on while this share of that lies where a step raised the proposal by this factor.
+NEW_SHARE, NEW_GROUND = 0.1, 3.0
 PARETO_LIMIT = 0.7
 # A tail index is noisy, and no tail matters while the heaviest draw holds less than this.
 HARMLESS_WEIGHT = 0.015
@@ -51,23 +56,20 @@ class Importance(Sampler):
         rng: np.random.Generator,
         guide: Sampled | None = None,
     ) -> Sampled:
-        mixture = Mixture.at(peaks)
+        core, halo = Mixture.at(peaks), None
         if guide is not None:
-            mixture = mixture.refitted(guide.draws.points, guide.weights, rng)
+            core = core.refitted(guide.draws.points, guide.weights, rng)
         budget = self.max_draws or 200 * self.ess
         batch = min(max(int(1.6 * min(self.ess, 250)), 40 * len(peaks[0].point)), budget)
-        pool, best_efficiency = _Pool(), 0.0
+        pool = _Pool()
         while True:
-            current = _Round(mixture.defended())
+            current = _Round(core.defended(halo))
             current.extend(target, batch, rng)
             # The last third of the budget goes to the proposal at hand, whatever it is worth.
             last = len(pool.rounds) >= MAX_ADAPTATIONS or pool.size + batch > 2 * budget / 3
-            # Once adapting has stopped helping, settle for what it gives.
-            enough = (
-                0.0
-                if last
-                else min(GOOD_EFFICIENCY, 1.0 if pool.is_young else 0.6 * best_efficiency)
-            )
+            enough = 0.0 if last else pool.efficiency_to_accept(len(peaks[0].point))
+            if not last and halo and current.is_cramped(pool.rounds[-1]):
+                enough = np.inf
             while current.efficiency >= enough and pool.size + current.size < budget:
                 if not (shortfall := self._shortfall(current)):
                     return self._result(current, rng)
@@ -75,10 +77,15 @@ class Importance(Sampler):
                 current.extend(target, count, rng)
             if pool.size + current.size + batch > budget:
                 return self._result(current, rng)
-            best_efficiency = max(best_efficiency * 0.85, current.efficiency)
             pool.rounds.append(current)
-            points, log_weights = pool.weighted()
-            mixture = mixture.refitted(points, _tempered(log_weights, points.shape[1]), rng)
+            points, log_posterior, log_proposal = pool.merged()
+            weights = _tempered(log_posterior - log_proposal, points.shape[1])
+            # A fit to the posterior alone never learns of a curved tail that it does not reach.
+            hot = _tempered(HEAT * log_posterior - log_proposal, points.shape[1])
+            core, halo = (
+                core.refitted(points, weights, rng),
+                (halo or core).refitted(points, hot, rng),
+            )
             batch = min(int(1.2 * batch), budget - pool.size)
 
     def hurried(self) -> Self:
@@ -127,6 +134,14 @@ class _Round:
         self.log_evidence = total - float(np.log(self.size))
         self.efficiency = effective_size(self.weights) / self.size
 
+    def is_cramped(self, before: "_Round") -> bool:
+        """Whether the heated posterior reaches where the last proposal hardly did, so that
+        exploring still pays."""
+        draws = Draws.concatenate(self.parts)
+        hot, _ = normalized(self._log_weights - (1 - HEAT) * draws.log_posterior)
+        gain = self.proposal.log_density(draws.points) - before.proposal.log_density(draws.points)
+        return bool(hot[gain > np.log(NEW_GROUND)].sum() > NEW_SHARE)
+
 
 class _Pool:
     """The rounds so far, weighted as draws from the mixture of all their proposals."""
@@ -141,15 +156,22 @@ class _Pool:
     def size(self) -> int:
         return sum(past.size for past in self.rounds)
 
-    @property
-    def is_young(self) -> bool:
-        return len(self.rounds) < 3
+    def efficiency_to_accept(self, dimension: int) -> float:
+        """The share of its draws that the next proposal must keep to be the last."""
+        if not self.rounds:
+            return float(NORMAL_EFFICIENCY ** max(1, dimension / 8))
+        if len(self.rounds) < MIN_ADAPTATIONS:
+            return GOOD_EFFICIENCY if self.rounds[0].efficiency > FAIR_EFFICIENCY else np.inf
+        # Once adapting has stopped helping, settle for what it gives.
+        recent = max(past.efficiency for past in self.rounds[-3:])
+        return float(np.clip(0.7 * recent, 0.1 / len(self.rounds), FAIR_EFFICIENCY))
 
-    def weighted(self) -> tuple[Array, Array]:
+    def merged(self) -> tuple[Array, Array, Array]:
+        """The points, and the log posterior and log proposal at each."""
         rounds = self.rounds[-self.MEMORY :]
         draws = Draws.concatenate([part for past in rounds for part in past.parts])
         densities = [np.log(r.size) + r.proposal.log_density(draws.points) for r in rounds]
-        return draws.points, draws.log_posterior - np.logaddexp.reduce(densities, axis=0)
+        return draws.points, draws.log_posterior, np.logaddexp.reduce(densities, axis=0)
 
 
 def _tempered(log_weights: Array, dimension: int) -> Array:

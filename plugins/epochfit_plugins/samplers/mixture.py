@@ -14,7 +14,8 @@ from epochfit.plugin import Array, Peak, effective_size, normalized
 FREEDOM = 8.0
 # The shares of a widened copy of each component, and of the prior, which bound the weights.
 WIDE_SHARE, WIDENING, PRIOR_SHARE = 0.1, 2.0, 0.03
-MAX_COMPONENTS = 8
+HALO_SHARE = 0.3
+MAX_COMPONENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +36,17 @@ class Mixture:
             shares, np.array([p.point for p in peaks]), np.array([p.covariance for p in peaks])
         )
 
-    def defended(self) -> Self:
-        """This mixture, with wider copies and the prior mixed in."""
-        n = self.means.shape[1]
-        core = 1 - WIDE_SHARE - PRIOR_SHARE
-        return type(self)(
-            np.concatenate([core * self.shares, WIDE_SHARE * self.shares, [PRIOR_SHARE]]),
-            np.vstack([self.means, self.means, np.zeros(n)]),
-            np.concatenate([self.scales, WIDENING**2 * self.scales, np.eye(n)[None]]),
-        )
+    def defended(self, halo: "Mixture | None" = None) -> Self:
+        """This mixture with a `halo` that covers its tails, a wider copy of that, and the prior."""
+        n, share = self.means.shape[1], HALO_SHARE if halo else 0.0
+        outer = halo or self
+        parts = [
+            ((1 - share - WIDE_SHARE - PRIOR_SHARE) * self.shares, self.means, self.scales),
+            *([(share * outer.shares, outer.means, outer.scales)] if halo else []),
+            (WIDE_SHARE * outer.shares, outer.means, WIDENING**2 * outer.scales),
+            (np.array([PRIOR_SHARE]), np.zeros((1, n)), np.eye(n)[None]),
+        ]
+        return type(self)(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """(count, dimension)."""
@@ -66,8 +69,8 @@ class Mixture:
         points, weights = points[keep], weights[keep] / weights[keep].sum()
         size, n = effective_size(weights), points.shape[1]
         mixture = self._step(points, weights, size)
-        wanted = int(np.clip(size / (6 * n + 10), 1, MAX_COMPONENTS))
-        for _ in range(min(wanted - len(mixture.shares), 2)):
+        wanted = int(np.clip(size / (5 * n + 5), 1, MAX_COMPONENTS))
+        for _ in range(min(wanted - len(mixture.shares), 3)):
             mixture = mixture._split(points, weights, rng)
         for _ in range(6 if len(mixture.shares) > 1 else 2):
             mixture = mixture._step(points, weights, size)

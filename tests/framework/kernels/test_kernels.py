@@ -126,7 +126,7 @@ def test_residual_sums():
         (np.square(scaled[inside]).sum(), inside.sum())
     )
     blocks = np.square(scaled.reshape(2, 2, 4, 3, 4).sum(axis=(2, 4))).sum(axis=(1, 2)) / 16
-    found = block_sums(scaled.reshape(2, 8, 12), weights.reshape(2, 8, 12))
+    found = block_sums(scaled.reshape(2, 8, 12), weights.reshape(2, 8, 12), 0)
     np.testing.assert_allclose(found, np.column_stack([blocks, [6, 6]]), rtol=1e-5)
 
 

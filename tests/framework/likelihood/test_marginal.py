@@ -160,10 +160,13 @@ def test_held_columns_stay_near_the_exact_term_over_the_posterior(flux, count):
 def test_the_coadd_follows_the_exposures(flux):
     rng = np.random.default_rng(4)
     scene = scene_with(random_visits(rng, 10, "gr", **ERRORS), GALAXY * flux, miscalibrate=True)
-    scene.stack.weights[::3, :, 15] = 0
+    # A bad column through the core is beyond the coadd; the fits' tests see it fall back there.
+    scene.stack.weights[::3, :, scene.stack.shape[1] // 2 + 5] = 0
+    scene.stack.weights[rng.random(scene.stack.weights.shape) < 0.02] = 0
     fit = find_best_fit(scene, ("galaxy",), {})
     assert fit.posterior.likelihood.name == "coadd"
-    exposures = scene.likelihood(fit.unknowns.members, fit.poses, fit.about, coadd=False)
+    # The coadd holds the offsets' expansion fixed, so the exposures are asked to as well.
+    exposures = ExposureLikelihood(fit.about, fit.unknowns.members, (), scene.band)
     points = rng.multivariate_normal(fit.peaks[0].point, fit.peaks[0].covariance, 30)
     at = points, fit.posterior.evaluate(points, rng).coefficients
     differences = fit.posterior.log_likelihood(*at) - Posterior(

@@ -1,0 +1,62 @@
+"""Real survey images, against the independent fits that come with them."""
+
+import pytest
+from astropy.io import ascii, fits
+from astropy.wcs import WCS
+
+import epochfit
+from fields import catalog_of
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::astropy.wcs.FITSFixedWarning"
+)
+
+
+def rows_of(folder, out):
+    run = epochfit.run(folder / "config.toml", out, progress=False)
+    return run, {row["id"]: row for row in run.catalog.to_pylist()}
+
+
+def test_decam_field(shared_data, tmp_path):
+    run, rows = rows_of(shared_data / "decam-field", tmp_path)
+    assert len(set(run.samples("galaxy")["id"].to_pylist())) == len(rows) == 22
+    star, disc = rows["faint_star"], rows["disc"]
+    assert [star[f"star_flux_{b}"] for b in "grz"] == pytest.approx([32342, 56159, 70956], rel=0.02)
+    assert [disc[f"galaxy_flux_{b}"] for b in "grz"] == pytest.approx(
+        [62637, 134027, 221320], rel=0.06
+    )
+    assert [disc["galaxy_g1"], disc["galaxy_g2"]] == pytest.approx([-0.484, -0.269], abs=0.04)
+    assert disc["star_probability"] < 0.01 and disc["star_flag"] and not disc["galaxy_flag"]
+    for name in ("red_star", "faint_star", "variable"):
+        assert rows[name]["star_probability"] > 0.9 and not rows[name]["star_flag"]
+
+
+def test_a_missed_cosmic_ray_is_no_clean_detection(shared_data):
+    table = shared_data / "decam-field" / "exposures.csv"
+    row = next(row for row in ascii.read(table) if int(row["mjd"]) == 58161)
+    place = WCS(fits.getheader(table.parent / row["image"], 1)).pixel_to_world(212, 29)
+    found = catalog_of(
+        table, {"id": [0], "ra": [place.ra.deg], "dec": [place.dec.deg]}
+    ).to_pylist()[0]
+    assert found["star_flag_spoilt_stamp"]
+    assert max(found["star_log_evidence"], found["galaxy_log_evidence"]) < 3
+
+
+def test_decam_saturated(shared_data, tmp_path):
+    rows = rows_of(shared_data / "decam-saturated", tmp_path)[1]
+    assert rows["saturated"]["star_flag_masked"] and rows["off_image"]["star_flag_no_data"]
+    neighbour = rows["neighbour"]
+    assert (
+        not neighbour["star_flag"] and neighbour["star_flux_r"] > 10 * neighbour["star_flux_r_err"]
+    )
+
+
+def test_decam_elliptical(shared_data, tmp_path):
+    rows = rows_of(shared_data / "decam-elliptical", tmp_path)[1]
+    galaxy, star = rows["elliptical"], rows["star"]
+    colours = [galaxy[f"galaxy_mag_{a}"] - galaxy[f"galaxy_mag_{b}"] for a, b in ("gr", "rz")]
+    assert colours == pytest.approx([1.26, 0.85], abs=0.03)
+    assert [galaxy["galaxy_ra"], galaxy["galaxy_dec"]] == pytest.approx(
+        [244.77973, 12.07234], abs=3e-5
+    )
+    assert [star["star_ra"], star["star_dec"]] == pytest.approx([244.77828, 12.07250], abs=3e-5)

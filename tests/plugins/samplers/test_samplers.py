@@ -1,0 +1,95 @@
+"""The samplers on targets whose evidence and moments are known."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal, norm
+
+from epochfit.inference.peaks import climb, rival_peaks
+from epochfit.plugin import Draws, Flag, Peak, effective_size
+from epochfit_plugins.samplers.importance import Importance
+from epochfit_plugins.samplers.optimizer import Optimizer
+
+
+@dataclass
+class Known:
+    log_density: object
+
+    def evaluate(self, points, rng):
+        return Draws(points, self.log_density(points), np.zeros((len(points), 2, 1)))
+
+
+def banana(points, bend=0.6, width=0.1):
+    x, y, z = points.T
+    return norm.logpdf(x, 0, 0.5) + norm.logpdf(y, bend * x**2, width) + norm.logpdf(z, 1, 0.01)
+
+
+def funnel(points):
+    return norm.logpdf(points[:, 0], -1, 0.5) + norm.logpdf(
+        points[:, 1], 0, 0.3 * np.exp(points[:, 0] * 2)
+    )
+
+
+def two_modes(points):
+    left, right = (multivariate_normal([x, 0.3], 0.1**2).logpdf(points) for x in (-1.2, 1.2))
+    return np.logaddexp(left + np.log(0.3), right + np.log(0.7))
+
+
+@pytest.mark.parametrize(
+    ("density", "start", "mean"), [(banana, [0.3] * 3, 0), (funnel, [0.1] * 2, -1)]
+)
+def test_evidence_and_its_error_on_curved_targets(density, start, mean):
+    peaks = [climb(density, np.array(start))]
+    runs = [Importance().sample(Known(density), peaks, np.random.default_rng(s)) for s in range(24)]
+    evidence, error = np.transpose([(run.log_evidence, run.log_evidence_err) for run in runs])
+    assert abs(evidence.mean()) < 0.04
+    assert 0.6 < evidence.std() / error.mean() < 1.6
+    assert np.mean([run.weights @ run.draws.points[:, 0] for run in runs]) == pytest.approx(
+        mean, abs=0.03
+    )
+    assert all(effective_size(run.weights) >= 200 and not run.flags for run in runs)
+
+
+def test_a_ridge_that_bends_by_25_widths_loses_little_of_its_evidence():
+    """Its far ends are missed, so the stated error is too small here; the docs say so."""
+    density = partial(banana, bend=2.0, width=0.08)
+    peaks = [climb(density, np.full(3, 0.3))]
+    runs = [Importance().sample(Known(density), peaks, np.random.default_rng(s)) for s in range(12)]
+    assert abs(np.mean([run.log_evidence for run in runs])) < 0.15
+
+
+def test_both_of_two_modes_are_found_and_weighed():
+    guesses = np.reshape(np.meshgrid(*[np.linspace(-2, 2, 9)] * 2), (2, -1)).T
+    first = climb(two_modes, np.array([1.0, 0.5]))
+    peaks = rival_peaks(two_modes, first, guesses, two_modes(guesses), -50.0)
+    result = Importance(ess=2000).sample(Known(two_modes), peaks, np.random.default_rng(0))
+    assert len(peaks) == 2
+    assert result.weights[result.draws.points[:, 0] > 0].sum() == pytest.approx(0.7, abs=0.04)
+
+
+def test_tempering_recovers_from_a_wrong_peak():
+    target = multivariate_normal(np.full(5, 0.4), 0.01**2)
+    wrong = Peak(np.zeros(5), 0.2**2 * np.eye(5), 0.0)
+    result = Importance().sample(Known(target.logpdf), [wrong], np.random.default_rng(0))
+    assert not result.flags
+    assert result.log_evidence == pytest.approx(0, abs=0.15)
+
+
+def test_a_budget_that_is_too_small_is_flagged():
+    target = multivariate_normal(np.full(5, 0.4), 0.01**2)
+    wrong = Peak(np.zeros(5), np.eye(5), 0.0)
+    result = Importance(max_draws=400).sample(
+        Known(target.logpdf), [wrong], np.random.default_rng(0)
+    )
+    assert {Flag.LOW_ESS, Flag.HEAVY_TAILS} <= result.flags
+
+
+def test_the_optimizer_is_exact_on_a_normal():
+    target = multivariate_normal([0.3, -0.2], [[0.01, 0.012], [0.012, 0.04]])
+    peak = climb(target.logpdf, np.zeros(2))
+    result = Optimizer().sample(Known(target.logpdf), [peak], np.random.default_rng(0))
+    np.testing.assert_allclose(result.draws.points.mean(axis=0), target.mean, atol=1e-8)
+    np.testing.assert_allclose(np.cov(result.draws.points.T, bias=True), target.cov, atol=1e-8)
+    assert result.log_evidence == pytest.approx(0, abs=1e-6)
