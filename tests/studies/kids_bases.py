@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from astropy.io import fits
+from PIL import Image
 from scipy import fft
 
 from epochfit.plugin import Flag
@@ -72,24 +73,22 @@ def fit_galaxy(name, folder):
 
 def plot(results, path):
     fits_shown = [(kind, b) for b in ("__8__", "4_4_4") for kind in ("circular", "elliptical")]
-    figure, axes = plt.subplots(len(results), 5, figsize=(8, 5), layout="constrained")
+    figure, axes = plt.subplots(len(results), 4, figsize=(7, 5), layout="constrained")
     for row, (name, (cutout, residuals, _)) in zip(axes, results.items(), strict=True):
         y, x = np.array(cutout.image.shape) // 2
         middle = np.s_[max(y - 60, 0) : y + 60, max(x - 60, 0) : x + 60]
-        row[0].imshow(
-            np.arcsinh(cutout.image / cutout.sigma)[middle], cmap="gray_r", origin="lower"
-        )
         row[0].set_ylabel(name)
-        for panel, key in zip(row[1:], fits_shown, strict=True):
+        for panel, key in zip(row, fits_shown, strict=True):
             shown = panel.imshow(
                 residuals[key][middle], cmap="RdBu_r", vmin=-8, vmax=8, origin="lower"
             )
-    for panel, title in zip(axes[0], ["image", *map(" ".join, fits_shown)], strict=True):
+    for panel, title in zip(axes[0], map(" ".join, fits_shown), strict=True):
         panel.set_title(title, fontsize=9)
     plt.setp(axes, xticks=[], yticks=[])
     figure.colorbar(shown, ax=axes, shrink=0.6, label="residual / σ")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=80)
+    Image.open(path).convert("RGB").quantize(48).save(path, optimize=True)
 
 
 def main():

@@ -55,7 +55,8 @@ def main():
             inside = [np.mean(np.abs(ranks[here] - 0.5) < share / 2) for share in (0.68, 0.95)]
             print(
                 f"| {low}–{high} | {here.sum()} | {np.mean(ess[here] >= 200):.1%} "
-                f"| {inside[0]:.0%} | {inside[1]:.0%} | {np.sqrt(np.nanmean(pulls[here] ** 2)):.2f} |"
+                f"| {inside[0]:.0%} | {inside[1]:.0%} "
+                f"| {np.sqrt(np.nanmean(pulls[here] ** 2)):.2f} |"
             )
         counts = {flag.name.lower(): int(column(run, f"m_{flag.column}").sum()) for flag in Flag}
         print("Flags:", {name: count for name, count in counts.items() if count})
