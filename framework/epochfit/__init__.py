@@ -4,14 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epochfit import plots as plots
+    from epochfit import plugin as plugin
+    from epochfit import report as report
+    from epochfit import shapelets as shapelets
+    from epochfit import testing as testing
     from epochfit.analysis.posteriors import Posteriors
     from epochfit.forced import force
-    from epochfit.pipeline.runner import check, run
+    from epochfit.pipeline.checking import check
+    from epochfit.pipeline.runner import run
     from epochfit.pipeline.workers import WorkerError
     from epochfit.shear import PopulationShear, population_shear
     from epochfit.store.run import Run, open_run
     from epochfit.training import train
     from epochfit_registry import InputError
+
+__version__: str
+"""The installed release."""
 
 __all__ = [
     "InputError",
@@ -19,6 +28,7 @@ __all__ = [
     "Posteriors",
     "Run",
     "WorkerError",
+    "__version__",
     "check",
     "force",
     "open_run",
@@ -30,24 +40,29 @@ __all__ = [
 # Names load on first use, so that the command line starts without numba or astropy.
 _HOMES = {
     "InputError": "epochfit_registry",
-    "Posteriors": "epochfit.analysis.posteriors",
-    "WorkerError": "epochfit.pipeline.workers",
     "PopulationShear": "epochfit.shear",
-    "population_shear": "epochfit.shear",
-    "force": "epochfit.forced",
-    "train": "epochfit.training",
+    "Posteriors": "epochfit.analysis.posteriors",
     "Run": "epochfit.store.run",
-    "check": "epochfit.pipeline.runner",
+    "WorkerError": "epochfit.pipeline.workers",
+    "check": "epochfit.pipeline.checking",
+    "force": "epochfit.forced",
     "open_run": "epochfit.store.run",
+    "population_shear": "epochfit.shear",
     "run": "epochfit.pipeline.runner",
+    "train": "epochfit.training",
 }
+_MODULES = ("plots", "plugin", "report", "shapelets", "testing")
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("epochfit")
+    if name in _MODULES:
+        return import_module(f"epochfit.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'epochfit' has no attribute '{name}'")
     return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, *_MODULES]

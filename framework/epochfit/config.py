@@ -198,7 +198,7 @@ class _Builder:
         if prior is None and model and sharing:
             prior = sharing.default_prior(model)
         prior = None if prior is None else self._build(Prior, prior, f"{where}.prior")
-        parts = (model, sharing, prior, sampler)
+        parts: tuple[Any, Any, Any, Any] = (model, sharing, prior, sampler)
         return Recipe(label, *parts) if all(parts) else None
 
     def _list(self, base: type[P], selections: list[Any], where: str) -> tuple[P, ...]:

@@ -19,7 +19,15 @@ from epochfit.stamp import Stamp
 from epochfit.store.format import Description
 from epochfit.store.samples import Samples, Summary
 from epochfit.text import decode_text
-from epochfit_registry import InputError, Selection, Settings, SettingsPath, hookimpl, suggest
+from epochfit_registry import (
+    InputError,
+    Plugin,
+    Selection,
+    Settings,
+    SettingsPath,
+    hookimpl,
+    suggest,
+)
 
 __all__ = [
     "ELLIPSE",
@@ -42,6 +50,7 @@ __all__ = [
     "Operator",
     "Parameter",
     "Peak",
+    "Plugin",
     "PointModel",
     "Prior",
     "PsfImage",

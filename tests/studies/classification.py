@@ -50,7 +50,8 @@ def main():
                 given, true = probability[chosen], stars[chosen]
                 deviation = (true - given).sum() / np.sqrt((given * (1 - given)).sum())
                 print(
-                    f"  {first}-{min(last, 1)} {len(true)} {given.mean():.3f} {true.mean():.3f} {deviation:+.1f}"
+                    f"  {first}-{min(last, 1)} {len(true)} {given.mean():.3f}",
+                    f"{true.mean():.3f} {deviation:+.1f}",
                 )
 
 

@@ -45,7 +45,7 @@ class Cutout:
     @property
     def measurable(self) -> Array:
         """(member,): whether any stamp has its core. A saturated star's wings say little."""
-        return (self.shares[..., 0] > GOOD_CORE).any(axis=0)
+        return self.shares[..., 0].max(axis=0, initial=0.0) > GOOD_CORE
 
     def without(self, unwanted: Array, reason: str) -> "Cutout":
         """This cutout less the `unwanted` (exposure,) stamps."""
@@ -182,12 +182,12 @@ class Cutter:
         if shares[..., 2].min() > 0 and stack.weights.any():
             stack = _cropped(stack)
         cutout = Cutout(group, placements, stack, shares, dropped)
-        return cutout.without(~cutout.shows.any(axis=1), "masked")
+        return cutout.without(cutout.shows.sum(axis=1) == 0, "masked")
 
 
 def _cropped(stack: Stack) -> Stack:
     """Without the rows and columns that no exposure has: cut-outs often all end together."""
-    used = stack.weights.any(axis=0)
+    used = stack.weights.max(axis=0)
     x, y = np.flatnonzero(used.any(axis=0)), np.flatnonzero(used.any(axis=1))
     box = np.s_[:, y[0] : y[-1] + 1, x[0] : x[-1] + 1]
     images = {name: getattr(stack, name)[box].copy() for name in ("pixels", "weights", "region")}

@@ -41,7 +41,7 @@ def measure_footprints(job: Job, rows: Array) -> Array:
         radius[growing] = np.minimum(2 * radius, largest)[growing]
     reach = np.maximum(reach, MIN_REACH * seeing)
     radius = np.maximum(np.maximum(RIM * reach, MIN_RADIUS * seeing), MIN_PIXELS * scale)
-    for source in present:
+    for source in present.tolist():
         days = np.abs(job.times - job.epoch(rows[source])).max(initial=0.0)
         models = (job.config.recipes[label].model for label in job.labels(rows[source]))
         radius[source] += max(model.wander(float(days)) for model in models)
@@ -54,7 +54,7 @@ def _seeing(sightings: Sightings, chosen: Array) -> tuple[Array, Array]:
     """Each source's median FWHM and finest pixel, in arcsec."""
     scales = np.sqrt(np.abs(np.linalg.det(np.nan_to_num(sightings.jacobians))))
     widths = np.full(chosen.shape, np.nan)
-    for e in np.flatnonzero(chosen.any(axis=1)):
+    for e in np.flatnonzero(chosen.any(axis=1)).tolist():
         sources = np.flatnonzero(chosen[e])
         psfs = sightings.psfs(e, sources, sightings.pixels[e, sources])
         for source, psf in zip(sources, psfs, strict=True):
@@ -76,7 +76,7 @@ def _reach(
     """
     rings = np.maximum(np.round(radius[sources] / width[sources]), 1).astype(int)
     sums, depth = [np.zeros((3, count, 8)) for count in rings], chosen[:, sources].sum(axis=0)
-    for e in np.flatnonzero(chosen[:, sources].any(axis=1)):
+    for e in np.flatnonzero(chosen[:, sources].any(axis=1)).tolist():
         picked = np.flatnonzero(chosen[e, sources])
         here = sources[picked]
         centres, jacobians = sightings.pixels[e, here], sightings.jacobians[e, here]

@@ -83,7 +83,7 @@ def clear(job: Job, cutout: Cutout, sketches: Mapping[int, Sketch]) -> Cleared:
         cutout = masked(cutout, placement, reach)
     assert cutout.stack is not None
     cleared = Cleared(cutout, light, np.concatenate(columns, axis=1))
-    return cleared.without(~cutout.stack.weights.any(axis=(1, 2)), "masked")
+    return cleared.without(cutout.stack.weights.max(axis=(1, 2)) == 0, "masked")
 
 
 def masked(cutout: Cutout, intruder: Placement, reach: float) -> Cutout:

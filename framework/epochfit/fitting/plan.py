@@ -75,7 +75,9 @@ def plan_batches(job: Job, footprints: Array) -> list[Batch]:
     number, split = np.arange(len(points)), np.zeros(len(points), bool)
     if job.config.blend:
         sizes = {label: len(d.parameters) for label, d in job.descriptions.items()}
-        parameters = np.array([max(map(sizes.__getitem__, job.labels(row))) for row in number])
+        parameters = np.array(
+            [max(map(sizes.__getitem__, job.labels(row))) for row in number.tolist()]
+        )
         number, split = job.config.blend.groups(pairs, closeness, given, parameters)
     number = np.unique(number, return_inverse=True)[1]
     # The widest member leads, then the order is by place: never by the order of the input.

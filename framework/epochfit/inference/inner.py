@@ -109,11 +109,13 @@ def _draw_shared(
     for _ in range(2 if unknowns.needs_refinement else 1):
         normal = _with_stand_ins(unknowns, likelihood, values, np.abs(flux))
         mean, covariance = marginal_moments(normal.precision, normal.information, len(to_flux))
-        variance = np.einsum("dis,is->ds", covariance @ to_flux, to_flux)
-        flux = np.abs(mean @ to_flux) + 2 * np.sqrt(np.abs(variance))
+        spread = _flux_spread(covariance, to_flux)
+        flux = np.abs(mean @ to_flux) + 2 * spread
+    if details:
+        mean, covariance = _with_pull(unknowns, likelihood, values, mean, covariance)
     bounds = normal.lower[:, details:].copy(), normal.upper[:, details:].copy()
     # Several amplitudes whose sum may be near 0 have a prior that peaks sharply there.
-    faint = (mean @ to_flux < 3 * np.sqrt(np.abs(variance))) & (unknowns.mixed if rng else False)
+    faint = (mean @ to_flux < 3 * spread) & (unknowns.mixed if rng else False)
     powers = np.where(faint[:, unknowns.sets], CROWDING, 1.0)
     uniforms = _uniforms(rng, (len(mean), 2 * len(to_flux), count), stratified=len(to_flux))
     amplitudes, log_density = draw_bounded(
@@ -138,6 +140,38 @@ def _draw_shared(
         drawn.append(rest)
         log_density[:, i] += density
     return np.concatenate([np.stack(drawn, axis=1), amplitudes], axis=2), log_density
+
+
+def _flux_spread(covariance: Array, to_flux: Array) -> Array:
+    return np.sqrt(np.abs(np.einsum("dis,is->ds", covariance @ to_flux, to_flux)))
+
+
+def _with_pull(
+    unknowns: Unknowns,
+    likelihood: tuple[Array, Array],
+    values: Sequence[Array],
+    mean: Array,
+    covariance: Array,
+) -> tuple[Array, Array]:
+    """The amplitudes' moments, with the pull of the details: large ones ask for a large flux.
+
+    The prior of n details scales with the flux F, so its integral has the slope (⟨χ²⟩ − n) / F.
+    """
+    n, to_flux, owner = unknowns.details, unknowns.to_flux, unknowns.detail_sets
+    for _ in range(2):
+        flux = np.maximum(np.abs(mean @ to_flux), 2 * _flux_spread(covariance, to_flux))
+        normal = _with_stand_ins(unknowns, likelihood, values, flux)
+        centre, joint = marginal_moments(normal.precision, normal.information, unknowns.size)
+        prior = (normal.precision - likelihood[0])[:, :n, :n]
+        square = (centre[:, :n] * (prior @ centre[:, :n, None])[..., 0]) @ owner
+        unmeasured = ((prior * joint[:, :n, :n]).sum(axis=2) - 1) @ owner
+        slope, stiffness = (square + unmeasured) / flux, square.clip(0) / flux**2
+        precision = np.linalg.inv(joint[:, n:, n:])
+        information = (precision @ centre[:, n:, None])[..., 0]
+        information += (slope + stiffness * flux) @ to_flux.T
+        precision += to_flux * stiffness[:, None] @ to_flux.T
+        mean, covariance = marginal_moments(precision, information, len(to_flux))
+    return mean, covariance
 
 
 def _uniforms(

@@ -102,11 +102,14 @@ class Unknowns:
 
     def _index(self, n_sets: int) -> None:
         self._band, self._column = np.zeros((2, self.size), int)
-        to_flux = np.zeros((self.size, n_sets))
+        to_flux, owner = np.zeros((2, self.size, n_sets))
         for slot in self.slots:
             self._band[slot.places] = slot.bands[:, None]
             self._column[slot.places] = np.arange(slot.columns.start, slot.columns.stop)
-            to_flux[slot.places, np.arange(n_sets)[slot.sets, None]] = slot.layout.flux
+            at = slot.places, np.arange(n_sets)[slot.sets, None]
+            to_flux[at], owner[at] = slot.layout.flux, 1.0
+        self.detail_sets = owner[: self.details]
+        """(detail, set): 1 where a detail scales with that set's flux."""
         self.to_flux = to_flux[self.details :]
         """(amplitude, set): sums amplitudes into fluxes."""
         self.sets = np.nonzero(self.to_flux)[1]

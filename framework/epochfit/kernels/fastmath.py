@@ -47,7 +47,7 @@ def gaussian(square: np.float32) -> np.float32:
     whole = np.rint(power)
     x = power - whole
     series = _E[0] + x * (_E[1] + x * (_E[2] + x * (_E[3] + x * (_E[4] + x * _E[5]))))
-    return series * _power_of_two(whole)
+    return series * _power_of_two(whole)  # type: ignore[call-arg]
 
 
 @inline

@@ -7,6 +7,8 @@ from epochfit.kernels.jit import kernel, part
 
 # With more products than this, BLAS beats the plain loops.
 LOOP_LIMIT = 48
+# With more functions than this, whole images in float64 no longer fit in cache; tiles do.
+MANY_FUNCTIONS, TILE = 8, 256
 
 
 @kernel
@@ -42,6 +44,35 @@ def normal_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Arra
                 for v in range(m):
                     projection[first + row // n, plane, row % n, v] = block[row, v]
     return gram, projection
+
+
+@kernel
+def tiled_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Array, Array]:
+    """`normal_products`, a tile of pixels at a time."""
+    _, n_draws, n, n_pixels = matrix.shape
+    n_planes, m, _ = vectors.shape
+    sums, block = np.zeros((n_draws, n_planes, n, n + m)), np.empty((n, n + m))
+    plain, weighted = np.zeros((n + m, TILE)), np.zeros((n, TILE))
+    for plane in range(n_planes):
+        for b in range(n_draws):
+            own, total = matrix[plane % len(matrix), b], sums[b, plane]
+            for start in range(0, n_pixels, TILE):
+                w = weights[plane, start : start + TILE]
+                for f in range(n + m):
+                    source, copy = (own[f] if f < n else vectors[plane, f - n])[start:], plain[f]
+                    for i in range(len(w)):
+                        copy[i] = source[i]
+                for f in range(n):
+                    copy, scaled = plain[f], weighted[f]
+                    for i in range(len(w)):
+                        scaled[i] = copy[i] * w[i]
+                    for i in range(len(w), TILE):
+                        scaled[i] = 0.0
+                np.dot(weighted, plain.T, block)
+                for f in range(n):
+                    for v in range(n + m):
+                        total[f, v] += block[f, v]
+    return sums[..., :n], sums[..., n:]
 
 
 @part

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.products import normal_products
+from epochfit.kernels.products import MANY_FUNCTIONS, normal_products, tiled_products
 from epochfit.likelihood.member import Member
 
 
@@ -79,7 +79,8 @@ class Planes:
 
         `matrix` is (plane or 1, draw, coefficient, pixel).
         """
-        gram, products = normal_products(matrix, self.weights[which], self.vectors[which])
+        summed = tiled_products if matrix.shape[2] > MANY_FUNCTIONS else normal_products
+        gram, products = summed(matrix, self.weights[which], self.vectors[which])
         absorbed = products[..., 2:]
         if self.whitener is not None:
             absorbed = absorbed @ self.whitener[which].mT

@@ -37,7 +37,7 @@ def _input_problems(config: ConfigSource, plugins: Iterable[type[Plugin]]) -> tu
         else:
             table, folder = read_toml(Path(config)), Path(config).absolute().parent
         selection = reader_selection(table)
-        reader = Registry.installed(plugins).build(Reader, selection, "reader", folder)  # type: ignore[type-abstract]
+        reader = Registry.installed(plugins).build(Reader, selection, "reader", folder)
     except InputError:
         return ()  # These are among the configuration's own problems.
     try:

@@ -10,7 +10,7 @@ from epochfit.kernels.fourier import transform_images, transform_shapelets
 from epochfit.kernels.moments import adaptive_moments, sum_rings
 from epochfit.kernels.normal import draw_bounded, draw_normal, marginal_moments, truncated_normal
 from epochfit.kernels.pixels import block_sums, choose_pixels, core_sums, scaled_residuals
-from epochfit.kernels.products import normal_products
+from epochfit.kernels.products import normal_products, tiled_products
 from epochfit.shapelets import Basis
 
 GALAXY, PSF = np.array([[2.4, 0.5], [-0.3, 1.5]]), np.array([[1.6, 0.0], [0.3, 1.9]])
@@ -66,11 +66,12 @@ def test_image_transform_is_the_direct_sum(shape):
 
 
 @pytest.mark.parametrize(("functions", "vectors"), [(1, 3), (2, 20), (12, 9)])
-def test_normal_products_keep_double_precision(functions, vectors):
+@pytest.mark.parametrize("summed", [normal_products, tiled_products])
+def test_normal_products_keep_double_precision(summed, functions, vectors):
     rng = np.random.default_rng(2)
-    matrix = rng.normal(size=(3, 37, functions, 101)).astype(np.float32)
-    weights, others = rng.random((3, 101)), rng.normal(size=(3, vectors, 101)).astype(np.float32)
-    gram, projection = normal_products(matrix, weights, others)
+    matrix = rng.normal(size=(3, 37, functions, 301)).astype(np.float32)
+    weights, others = rng.random((3, 301)), rng.normal(size=(3, vectors, 301)).astype(np.float32)
+    gram, projection = summed(matrix, weights, others)
     weighted = matrix * weights[:, None, None]
     np.testing.assert_allclose(gram, np.einsum("ebip,ebjp->beij", weighted, matrix), atol=1e-11)
     np.testing.assert_allclose(
