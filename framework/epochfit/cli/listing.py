@@ -25,7 +25,7 @@ def describe(entry: Entry) -> Record:
         "distribution": entry.distribution,
         "version": entry.version,
         "class": f"{plugin.__module__}:{plugin.__qualname__}",
-        "settings": [_setting(name, field) for name, field in plugin.model_fields.items()],
+        "settings": [describe_setting(name, field) for name, field in plugin.model_fields.items()],
     }
 
 
@@ -57,7 +57,8 @@ def details(record: Record) -> str:
     return "\n".join(lines)
 
 
-def _setting(name: str, field: FieldInfo) -> Record:
+def describe_setting(name: str, field: FieldInfo) -> Record:
+    """One setting, as `--json` gives it."""
     default = None if field.is_required() else field.get_default(call_default_factory=True)
     # JSON has no infinities, so they become text.
     plain = to_jsonable_python(default, fallback=repr)
