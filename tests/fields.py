@@ -57,7 +57,11 @@ def galaxy_field(rng, count, centre, signal_to_noise=50.0, separation=None):
     config = {"calibrations": []} | ({} if separation else {"models": EXP})
     if separation:
         config["models"] = {"star": "point", **EXP}
-    truth = {"flux_r": flux, "radius": radius, "g1": g1, "g2": g2, "sky": to_sky(moved, centre)}
+    # The galaxies were sheared on the field's axes, and each is measured from its own north.
+    sky, above = (to_sky(moved + step, centre) for step in ([0, 0], [0, 0.1]))
+    turn = SkyCoord(sky, unit="deg").position_angle(SkyCoord(above, unit="deg")).rad
+    g = (g1 + 1j * g2) * np.exp(2j * turn)
+    truth = {"flux_r": flux, "radius": radius, "g1": g.real, "g2": g.imag, "sky": sky}
     return truth, catalog_of(exposures, listed(places, centre), **config)
 
 

@@ -1,6 +1,6 @@
 """A first look at each source: how far its light reaches, and so how many pixels it needs.
 
-Neither size depends on a model, so every model of a source is fitted to the same pixels.
+Neither size depends on a fit, and every model of a source is fitted to the same pixels.
 """
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.job import Job
 from epochfit.fitting.sightings import Sightings
+from epochfit.interfaces.model import Model, ShapeletModel
 from epochfit.kernels.moments import sum_rings
 from epochfit.psf import FWHM_PER_SIGMA
 
@@ -18,7 +19,13 @@ MAX_EXPOSURES = 12
 MIN_REACH, MIN_RADIUS, RING = 1.8, 3.4, 0.5
 # The stamp's radius over the reach leaves a rim that shows the wings and the sky.
 RIM = 1.4
+# A model with Gaussians wider than this many half-light radii needs a stamp this much larger,
+# or its flux would hang on light that no pixel sees.
+WIDE, WINGS = 2.0, 1.25
 MIN_PIXELS = 6
+# Those least sizes also serve a band whose PSF is this much wider. A wider one enlarges them, or
+# its stamp would miss its light, and its neighbours would go unnoticed.
+WIDER = 1.5
 # Light counts where it is this significant in an octant of a ring, and this share of the noise.
 SIGNIFICANCE, ISOPHOTE = 2.0, 0.25
 
@@ -31,7 +38,7 @@ def measure_footprints(job: Job, rows: Array) -> Array:
         found = np.flatnonzero(seen)
         count = min(len(found), MAX_EXPOSURES)
         chosen[found[np.linspace(0, len(found) - 1, count).astype(int)], source] = True
-    seeing, scale = _seeing(sightings, chosen)
+    seeing, widest, scale = _seeing(sightings, chosen)
     present = np.flatnonzero(chosen.any(axis=0))
     largest = job.config.fit.max_stamp_radius * scale
     reach, radius, growing = np.zeros(len(rows)), np.minimum(MIN_RADIUS * seeing, largest), present
@@ -39,32 +46,53 @@ def measure_footprints(job: Job, rows: Array) -> Array:
         reach[growing] = _reach(sightings, chosen, growing, RING * seeing, radius)
         growing = growing[(reach[growing] > 0.85 * radius[growing]) & (radius < largest)[growing]]
         radius[growing] = np.minimum(2 * radius, largest)[growing]
+    seeing = np.maximum(seeing, widest / WIDER)
     reach = np.maximum(reach, MIN_REACH * seeing)
     radius = np.maximum(np.maximum(RIM * reach, MIN_RADIUS * seeing), MIN_PIXELS * scale)
     for source in present.tolist():
         days = np.abs(job.times - job.epoch(rows[source])).max(initial=0.0)
-        models = (job.config.recipes[label].model for label in job.labels(rows[source]))
+        models = [job.config.recipes[label].model for label in job.labels(rows[source])]
+        radius[source] *= WINGS if any(map(_has_wings, models)) else 1.0
         radius[source] += max(model.wander(float(days)) for model in models)
     if job.config.fit.stamp_radius is not None:
         radius[present] = job.config.fit.stamp_radius
     return np.column_stack([reach, np.minimum(radius, largest)])
 
 
-def _seeing(sightings: Sightings, chosen: Array) -> tuple[Array, Array]:
-    """Each source's median FWHM and finest pixel, in arcsec."""
+def _has_wings(model: Model) -> bool:
+    return isinstance(model, ShapeletModel) and model.compound.packed[0].max() > WIDE
+
+
+def _seeing(sightings: Sightings, chosen: Array) -> tuple[Array, Array, Array]:
+    """Each source's median FWHM, that in its worst band, and its finest pixel, in arcsec."""
+    bands = np.array([info.band for info in sightings.infos])
+    in_bands, asked = [bands == band for band in set(bands.tolist())], chosen.copy()
+    for in_band in in_bands:
+        # A band that the choice passed over is judged by its first exposure.
+        seen = sightings.seen & in_band[:, None] & ~chosen[in_band].any(axis=0)
+        asked |= seen & (seen.cumsum(axis=0) == 1)
     scales = np.sqrt(np.abs(np.linalg.det(np.nan_to_num(sightings.jacobians))))
     widths = np.full(chosen.shape, np.nan)
-    for e in np.flatnonzero(chosen.any(axis=1)).tolist():
-        sources = np.flatnonzero(chosen[e])
+    for e in np.flatnonzero(asked.any(axis=1)).tolist():
+        sources = np.flatnonzero(asked[e])
         psfs = sightings.psfs(e, sources, sightings.pixels[e, sources])
         for source, psf in zip(sources, psfs, strict=True):
             if psf is not None:
                 widths[e, source] = FWHM_PER_SIGMA * np.sqrt(psf.transform.diagonal().prod())
-    seeing = np.ma.median(np.ma.masked_invalid(widths * scales), axis=0) if len(widths) else 0.0
+    widths *= scales
+    seeing = _median(np.where(chosen, widths, np.nan))
+    widest = np.max([seeing, *(_median(widths[in_band]) for in_band in in_bands)], axis=0)
     scale = np.where(chosen, scales, np.inf).min(axis=0, initial=np.inf)
     scale[np.isinf(scale)] = 0.0
     # With no usable PSF nothing will be fitted, and any size serves to find that out.
-    return np.ma.filled(seeing, 0.0) + np.ma.getmaskarray(seeing) * scale, scale
+    return np.where(seeing > 0, seeing, scale), widest, scale
+
+
+def _median(values: Array) -> Array:
+    """That of each column's finite values; 0 if it has none."""
+    if not len(values):
+        return np.zeros(values.shape[1])
+    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=0), 0.0)
 
 
 def _reach(

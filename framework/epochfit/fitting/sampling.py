@@ -11,7 +11,7 @@ from epochfit.fitting.scene import Scene
 from epochfit.inference.peaks import MAX_ITERATIONS, climb
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.weights import resample
-from epochfit.interfaces.sampler import Peak, Sampled, Sampler
+from epochfit.interfaces.sampler import Draws, Peak, Sampled, Sampler
 from epochfit.likelihood.linearization import settle
 from epochfit.likelihood.member import Pose
 
@@ -19,7 +19,7 @@ from epochfit.likelihood.member import Pose
 # weights are kept. It bounds the shift of any mean, in deviations, to about as much.
 AGREEMENT = 0.12
 # The check takes three draws at random, and the brightest and most distant of this many.
-CANDIDATES = 16
+CANDIDATES = 20
 HURRIED_ITERATIONS = 6
 
 
@@ -62,12 +62,11 @@ def sample(
     if posterior.likelihood.name == "coadd" and settings.likelihood == "auto":
         guide = sampler.sample(lifted(posterior), peaks, rng)
         exposures = Posterior(fit.unknowns, scene.likelihood(members, fit.poses, fit.about, False))
-        differences = _differences(posterior, exposures, guide, rng)
-        scatter = float(differences.std(ddof=1))
         allowed = AGREEMENT * max(1.0, np.sqrt(fit.unknowns.dimension / 5))
+        offset, scatter, count = _compare(posterior, exposures, guide, allowed, rng)
         if hurry or (scatter < allowed and not settings.exact_calibration):
-            log_evidence = guide.log_evidence + float(differences[:3].mean())
-            error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(3)))
+            log_evidence = guide.log_evidence + offset
+            error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(count)))
             return Outcome(
                 fit, replace(guide, log_evidence=log_evidence, log_evidence_err=error), "coadd"
             )
@@ -81,17 +80,28 @@ def sample(
     )
 
 
-def _differences(
-    coadd: Posterior, exposures: Posterior, sampled: Sampled, rng: np.random.Generator
-) -> Array:
-    """ln L on the exposures less that on the coadd, at a few draws; the first three are random."""
+def _compare(
+    coadd: Posterior,
+    exposures: Posterior,
+    sampled: Sampled,
+    allowed: float,
+    rng: np.random.Generator,
+) -> tuple[float, float, int]:
+    """The mean and scatter of ln L on the exposures less that on the coadd, and how many
+    random draws the mean rests on."""
     draws = sampled.draws[rng.permutation(resample(sampled.weights, CANDIDATES, rng))]
+
+    def differences(chosen: Draws) -> Array:
+        at = chosen.points, chosen.coefficients[:, :1]
+        return (exposures.log_likelihood(*at) - coadd.log_likelihood(*at))[:, 0]
+
     spread = draws.points - draws.points.mean(axis=0)
     distance = np.square(spread / (spread.std(axis=0) + 1e-30)).sum(axis=1)
-    # The brightest draws are the largest, which the coadd's period folds back on themselves.
+    # The brightest draws are the largest, whose wings the coadd gets wrong first.
     flux = np.concatenate([np.tile(s.layout.flux, s.layout.shape[0]) for s in coadd.unknowns.slots])
-    chosen = draws[
-        np.array([0, 1, 2, distance.argmax(), (draws.coefficients[:, 0] @ flux).argmax()])
-    ]
-    at = chosen.points, chosen.coefficients[:, :1]
-    return (exposures.log_likelihood(*at) - coadd.log_likelihood(*at))[:, 0]
+    extremes = [distance.argmax(), (draws.coefficients[:, 0] @ flux).argmax()]
+    found, count = differences(draws[np.array([0, 1, 2, *extremes])]), 3
+    # The extremes overstate the scatter, so a near miss is decided on all the candidates.
+    if allowed <= found.std(ddof=1) < 3 * allowed:
+        found, count = differences(draws), len(draws)
+    return float(found[:count].mean()), float(found.std(ddof=1)), count

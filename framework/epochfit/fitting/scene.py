@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from epochfit.arrays import Array
 from epochfit.fitting.job import Job, layout_of
 from epochfit.fitting.neighbours import Cleared
 from epochfit.inference.unknowns import Unknowns
@@ -79,14 +78,8 @@ class Scene:
     def _coadd(
         self, about: Linearization, members: Sequence[Member], poses: Sequence[Pose]
     ) -> Coadd:
-        return Coadd.of(about, members, poses, self.band, self._grid, self._centres)
-
-    @cached_property
-    def _centres(self) -> Array:
-        return np.array([placement.offset for placement in self.cutout.placements])
-
-    @cached_property
-    def _grid(self) -> SkyGrid:
+        centres = np.array([placement.offset for placement in self.cutout.placements])
         radii = self.cutout.group.footprints[:, 1:]
-        width = (self._centres + radii).max(axis=0) - (self._centres - radii).min(axis=0)
-        return SkyGrid.covering(self.stack, width)
+        width = (centres + radii).max(axis=0) - (centres - radii).min(axis=0)
+        grid = SkyGrid.covering(self.stack, width)
+        return Coadd.of(about, members, poses, self.band, grid, centres)

@@ -17,9 +17,7 @@ DISC = basis_profile("exp").dilate(0.5).shear(g1=0.2)
 def test_galaxies_are_unbiased_across_ra_0_and_near_the_pole(centre):
     truth, catalog = galaxy_field(np.random.default_rng(0), 40, centre)
     found, ratios = scores(truth, catalog)
-    # Near the pole each galaxy's north differs from that of the field, in which it was sheared.
-    names = ["flux_r", "radius", "ra", "dec", *(["g1", "g2"] if centre[1] < 80 else [])]
-    assert 0.8 < rms([found[name] for name in names]) < 1.2
+    assert 0.8 < rms(list(found.values())) < 1.2
     assert all(abs(ratio.mean() - 1) < 0.025 for ratio in ratios.values())
     assert (
         not any(catalog["galaxy_flag"].to_pylist()) and column(catalog, "galaxy_ess").min() >= 200
