@@ -105,6 +105,9 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     )
     design = _design(samples.shape, np.array([x, y]), transform, scales, np.array(orders), free)
     gram = design @ design.T
+    if not gram.diagonal().all():
+        # The image is a single row or column, on which some term vanishes.
+        return None
     # The ridge only matters where an undersampled image leaves terms undetermined.
     solution = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), design @ samples.ravel())
     terms = np.zeros(free.shape)

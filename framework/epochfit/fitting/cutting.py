@@ -22,6 +22,8 @@ BUDGET = 3_000_000
 MIN_CORE, MIN_DISC = 0.02, 0.5
 # A source is measured, and a band trusted, if one stamp has this share of the core.
 GOOD_CORE = 0.3
+# The likelihood's sums are float32, whose rounding swamps them once a pixel's S/N nears 1e5.
+MAX_PIXEL_SNR = 2e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,11 +180,20 @@ class Cutter:
             np.ascontiguousarray(radius),
             np.maximum(stack.seeing[:, None] / FWHM_PER_SIGMA, reach / 24),
         )
-        stack = replace(stack, region=region)
+        stack = _within_precision(replace(stack, region=region))
         if shares[..., 2].min() > 0 and stack.weights.any():
             stack = _cropped(stack)
         cutout = Cutout(group, placements, stack, shares, dropped)
         return cutout.without(cutout.shows.sum(axis=1) == 0, "masked")
+
+
+def _within_precision(stack: Stack) -> Stack:
+    """With the errors widened on any stamp that has a pixel above `MAX_PIXEL_SNR`."""
+    if max(stack.pixels.max(), -stack.pixels.min()) ** 2 * stack.weights.max() < MAX_PIXEL_SNR**2:
+        return stack
+    weights = stack.with_photon_noise(stack.pixels).weights
+    excess = (stack.pixels**2 * weights).max(axis=(1, 2), keepdims=True) / MAX_PIXEL_SNR**2
+    return replace(stack, weights=stack.weights / excess.clip(1))
 
 
 def _cropped(stack: Stack) -> Stack:

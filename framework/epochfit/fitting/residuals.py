@@ -11,6 +11,8 @@ from epochfit.kernels.normal import marginal_moments
 from epochfit.kernels.pixels import BLOCK, block_sums, core_sums, scaled_residuals
 from epochfit.kernels.products import normal_products
 from epochfit.likelihood.linearization import MAX_OFFSET
+from epochfit.rendering import render_shapelets
+from epochfit.stamp import POINT
 
 # No model or PSF is better than about a tenth of the light in a pixel.
 TOLERANCE = 0.1
@@ -23,6 +25,12 @@ CONTRAST = 2.0
 # Flags need this significance; a poor fit also needs this χ² a pixel, where the light is above
 # this share of its peak.
 SIGNIFICANCE, POOR, CORE = 6.0, 2.0, 0.1
+
+
+def fits_poorly(scaled: Array, light: Array, weights: Array) -> bool:
+    """Whether the `scaled` residuals (exposure, pixel) are too large where the `light` falls."""
+    chi2, count = core_sums(scaled, light, weights, CORE)
+    return bool(chi2 > max(POOR * count, count + SIGNIFICANCE * np.sqrt(2 * count)))
 
 
 class Residuals:
@@ -78,8 +86,7 @@ class Residuals:
         about, unknowns, flags = self._about, self._fit.unknowns, set()
         index, band = unknowns.slots.index(self._fit.slot(member)), unknowns.band
         light = np.ascontiguousarray(self._lights[:, index])
-        chi2, count = core_sums(self._scaled, light, about.weights, CORE)
-        if chi2 > max(POOR * count, count + SIGNIFICANCE * np.sqrt(2 * count)):
+        if fits_poorly(self._scaled, light, about.weights):
             flags.add(Flag.POOR_FIT)
         # A wrong model can also hide in the PSFs, by having every one of them far off.
         shapes = about.nuisance.geometry[..., 3:].any(axis=2)
@@ -91,7 +98,8 @@ class Residuals:
         signal = self._information[:, index]
         weight = self._precision[:, index, index].clip(1e-200)
         pulls = np.bincount(band, signal) / np.sqrt(np.bincount(band, weight))
-        if pulls.max() > SIGNIFICANCE + np.sqrt(0.02 * about.misfit):
+        pressure = max(np.abs(pulls).max(), self._hollow(index))
+        if pressure > SIGNIFICANCE + np.sqrt(0.02 * about.misfit):
             flags.add(Flag.PRIOR_EDGE)
         freedom = len(signal) - len(pulls)
         scatter = (signal**2 / weight).sum() - np.square(pulls).sum()
@@ -106,6 +114,24 @@ class Residuals:
         step = about.nuisance.changes((about.offsets - about.expansion)[:, None])[:, :, 0]
         gain = np.exp(about.stack.psfs.geometry[:, :1])
         return gain * (1 + step + change), gain * np.sqrt(np.einsum("eii->ei", covariance))
+
+    def _hollow(self, index: int) -> float:
+        """How many deviations below the model the data lie at an unseen member's listed position.
+
+        A model that must be positive flees from a negative source, and so never feels it.
+        """
+        about, unknowns = self._about, self._fit.unknowns
+        if self._plain_gram[:, index, index].sum() > SIGNIFICANCE**2:
+            return 0.0
+        scales, orders, terms = POINT.packed
+        view = unknowns.members[index].placement.view(about.stack)
+        at_origin = np.zeros((1, 1, 2)), np.zeros((1, 2, 2)), (scales, orders, terms[None])
+        point = render_shapelets(view, *at_origin)[:, 0, 0]
+        signal, weight = (
+            np.bincount(unknowns.band, np.einsum("ep,ep,ep->e", point, image, about.weights))
+            for image in (about.residual, point)
+        )
+        return float(-(signal / np.sqrt(weight.clip(1e-200))).min())
 
     @cached_property
     def _scaled(self) -> Array:

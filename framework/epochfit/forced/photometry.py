@@ -10,14 +10,15 @@ import pyarrow as pa
 
 from epochfit.arrays import Array
 from epochfit.fitting.cutting import GOOD_CORE, Cutout, Cutter, place
+from epochfit.fitting.group import MACHINE_FAULTS
 from epochfit.fitting.job import Job
 from epochfit.fitting.neighbours import masked
 from epochfit.fitting.plan import Batch
-from epochfit.fitting.residuals import CORE, POOR, SIGNIFICANCE, TOLERANCE
+from epochfit.fitting.residuals import TOLERANCE, fits_poorly
 from epochfit.flags import Flag
 from epochfit.forced.amplitudes import Amplitudes, fit_amplitudes
 from epochfit.forced.shapes import Origin, Shapes
-from epochfit.kernels.pixels import core_sums, scaled_residuals
+from epochfit.kernels.pixels import scaled_residuals
 from epochfit.likelihood.member import Member
 from epochfit.store.format import field
 
@@ -72,6 +73,8 @@ def force_batch(forcing: Forcing, batch: Batch) -> tuple[pa.Table, list[str]]:
         rows = cutout.group.rows.tolist()
         try:
             found = list(_measure(forcing, cutout, shapes))
+        except MACHINE_FAULTS:
+            raise
         except Exception:
             log.append(f"source {ids.take(rows).to_pylist()}:\n{traceback.format_exc()}")
             found = [(row, {"band": band}, {Flag.FAILED}) for row in rows for band in job.bands]
@@ -145,9 +148,9 @@ def _result(
     weights, residual = found.weights[at], found.residual[at].astype(np.float32)
     light = (found.flux[at, None] @ found.templates[at])[:, 0].astype(np.float32)
     scaled = scaled_residuals(residual, light, weights, TOLERANCE)
-    chi2, count = core_sums(scaled, found.templates[at, member].astype(np.float32), weights, CORE)
+    template = found.templates[at, member].astype(np.float32)
     raised = {
-        Flag.POOR_FIT: chi2 > max(POOR * count, count + SIGNIFICANCE * np.sqrt(2 * count)),
+        Flag.POOR_FIT: fits_poorly(scaled, template, weights),
         Flag.MASKED: shares[:, 0].max() < GOOD_CORE,
         Flag.EDGE: shares[:, 2].max() > 0,
     }

@@ -1,0 +1,57 @@
+"""Stacks and sources far from the usual: each gives the right answer, or a flag."""
+
+import galsim
+import numpy as np
+import pytest
+
+from fields import catalog_of
+from galsim_survey import Visit, column, listed, observe, pulls, random_visits
+from scenes import STAR, planned
+
+ORIGIN, POINT = np.zeros((1, 2)), galsim.DeltaFunction()
+
+
+def raised(catalog):
+    return {k[10:] for k, v in catalog.to_pylist()[0].items() if k.startswith("star_flag_") and v}
+
+
+def test_stars_that_blend_only_in_a_band_of_poor_seeing_are_told_apart():
+    rng, places = np.random.default_rng(0), np.array([[0.0, 0.0], [7.0, 0.0]])
+    visits = [Visit(fwhm=0.6)] * 3 + [Visit(fwhm=6.0, scale=1.0, noise=10, band="w")]
+    stars = [lambda i: POINT * (1e4 if i == 3 else 100)] * 2
+    catalog = catalog_of(observe(stars, places, visits, rng, stamp=70), listed(places), models=STAR)
+    assert np.abs(pulls(catalog, "star_flux_w", 1e4)).max() < 3
+
+
+def test_one_exposure_of_poor_seeing_among_many_still_sets_the_stamp_of_its_band():
+    visits = [Visit(fwhm=0.6)] * 30
+    visits[1] = Visit(fwhm=3.0, scale=0.6, band="w")
+    exposures = observe([POINT * 50], ORIGIN, visits, np.random.default_rng(1))
+    _, [batch] = planned(exposures, listed(ORIGIN), models=STAR)
+    assert batch.groups[0].footprints[0, 1] > 2 * 3.0
+
+
+@pytest.mark.parametrize("fluxes", [(-300, -300), (300, -100), (1e-3, 1e-3)])
+def test_light_far_below_zero_is_flagged_and_empty_sky_is_not(fluxes):
+    rng = np.random.default_rng(2)
+    exposures = observe([lambda i: POINT * fluxes[i % 2]], ORIGIN, random_visits(rng, 4, "gr"), rng)
+    catalog = catalog_of(exposures, listed(ORIGIN), models=STAR)
+    assert ("prior_edge" in raised(catalog)) == (min(fluxes) < 0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_image_without_noise_is_fitted_however_small_its_stated_error():
+    exposures = observe([POINT * 300], ORIGIN, random_visits(np.random.default_rng(3), 3), None)
+    catalog = catalog_of([e | {"sigma": 1e-7} for e in exposures], listed(ORIGIN), models=STAR)
+    assert column(catalog, "star_flux_r")[0] == pytest.approx(300, rel=2e-3)
+    assert not catalog["star_flag"][0].as_py()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 7)])
+def test_a_psf_of_one_row_costs_only_its_exposure(shape):
+    rng = np.random.default_rng(4)
+    exposures = observe([POINT * 300], ORIGIN, random_visits(rng, 2), rng)
+    exposures[0]["psf"] = np.ones(shape)
+    catalog = catalog_of(exposures, listed(ORIGIN), models=STAR)
+    assert raised(catalog) == {"bad_psf"} and abs(pulls(catalog, "star_flux_r", 300)[0]) < 3
