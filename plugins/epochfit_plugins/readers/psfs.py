@@ -13,6 +13,8 @@ from epochfit_plugins.readers.problems import unreadable
 
 MAX_PSFEX_VALUES = 2**25
 OFF_CENTRE = 0.5  # pixels; the usual slip, with an even size, is 0.71
+# The sum of a Gaussian's light above a tenth of its peak, over the peak, at a FWHM of 2 samples.
+NYQUIST_CORE = 3.0
 
 
 class PsfModel(Protocol):
@@ -144,9 +146,14 @@ def psf_doubt(psf: PsfImage) -> str | None:
         / psf.oversampling
         for profile in (core.sum(axis=0), core.sum(axis=1))
     )
-    if math.hypot(dx, dy) < 0.9 * OFF_CENTRE:
-        return None
-    return (
-        f"the PSF is off centre by ({dx:+.2f}, {dy:+.2f}) pixels, which will shift every "
-        "position. Centre it on the array's middle."
-    )
+    if math.hypot(dx, dy) >= 0.9 * OFF_CENTRE:
+        return (
+            f"the PSF is off centre by ({dx:+.2f}, {dy:+.2f}) pixels, which will shift every "
+            "position. Centre it on the array's middle."
+        )
+    if core.sum() < NYQUIST_CORE * samples.max():
+        return (
+            "the PSF is under two samples wide, so it cannot be shifted truly, and bright stars "
+            "will fit badly. Give a finer image of it, and psf_oversampling."
+        )
+    return None

@@ -31,6 +31,12 @@ def test_warnings_of_a_psf_off_centre_or_not_finite(scene):
     assert np.isnan(survey.exposures[0].psfs(ROWS, scene.pixels)[0].samples).all()
 
 
+@pytest.mark.parametrize(("fwhm", "warned"), [(1.5, True), (2.3, False)])
+def test_an_undersampled_psf_is_warned_of(scene, fwhm, warned):
+    psf = galsim.Gaussian(fwhm=fwhm).drawImage(nx=15, ny=15, scale=1, method="no_pixel").array
+    assert any("two samples wide" in text for text in scene.read(psf=psf).warnings) == warned
+
+
 def psfex(scene, basis, *, as_columns=False, **changes):
     keys = {"POLNAXIS": 2, "POLNAME1": "X_IMAGE", "POLNAME2": "Y_IMAGE", "POLNGRP": 1}
     keys |= {"POLGRP1": 1, "POLGRP2": 1, "POLZERO1": 50.0, "POLZERO2": 40.0, "POLSCAL1": 110.0}
