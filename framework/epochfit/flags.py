@@ -16,7 +16,10 @@ class Flag(Enum):
     LOW_ESS = True, "The sampler stopped short of its effective sample size."
     HEAVY_TAILS = True, "The importance weights have a Pareto k above 0.7."
     NOT_CONVERGED = True, "The search for the best fit, or for its calibrations, did not settle."
-    POOR_FIT = True, "The model leaves large residuals where the source's light falls."
+    POOR_FIT = (
+        True,
+        "The model leaves large residuals, or in a blend trails the best by 100 in ln Z.",
+    )
     PRIOR_EDGE = True, "The data press against the end of the prior, in flux or in position."
     OPERATOR_FAILED = True, "An operator raised an exception, so its columns are null."
     EDGE = False, "The source's stamp crosses the edge of an exposure."

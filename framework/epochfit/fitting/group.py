@@ -25,8 +25,7 @@ MACHINE_FAULTS = (MemoryError, OSError)
 MAX_INSPECTIONS = 4
 # A neighbour's errors are marginalised, so its fit can be rough.
 SKETCH_ROUNDS = 3
-# A hypothesis this far below the best in log evidence is sampled in a hurry, unless some
-# unflagged result rests on it.
+# A hypothesis this far below the best in log evidence is sampled in a hurry, and flagged.
 HOPELESS = 100.0
 
 
@@ -160,19 +159,21 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
     accounts = [{search.lead(labels): 0.0}]
     if blend and len(labels) > 1:
         accounts = blend.hypotheses(options, search.lead(labels), search.score)
-    users: dict[Hypothesis, list[int]] = {}
-    for member in (member for member, own in enumerate(labels) if own):
-        for account, label in product(accounts[member], options[member]):
-            if any(hypothesis := with_label(account, member, label)):
-                users.setdefault(hypothesis, []).append(member)
-    best, outcomes = max(map(search.score, users)), {}
-    for hypothesis, members in users.items():
-        hopeless = search.score(hypothesis) < best - HOPELESS and all(
-            hypothesis[i] is None or Flag.POOR_FIT in search.residuals(hypothesis).flags(i)
-            for i in members
+    wanted = [
+        with_label(account, member, label)
+        for member in range(len(labels))
+        for account, label in product(accounts[member], options[member])
+        if labels[member]
+    ]
+    needed = [hypothesis for hypothesis in dict.fromkeys(wanted) if any(hypothesis)]
+    best, outcomes = max(map(search.score, needed)), {}
+    for hypothesis in needed:
+        # A lone source is cheap enough to sample in full, unless its residuals condemn it too.
+        hopeless = search.score(hypothesis) < best - HOPELESS and (
+            len(labels) > 1 or Flag.POOR_FIT in search.residuals(hypothesis).flags(0)
         )
         outcomes[hypothesis] = _sample(scene, search.fit(hypothesis), hurry=hopeless)
-    return GroupResult(scene, labels, accounts, outcomes, {h: search.residuals(h) for h in users})
+    return GroupResult(scene, labels, accounts, outcomes, {h: search.residuals(h) for h in needed})
 
 
 def _settled(scene: Scene, labels: list[list[str]]) -> _Search:

@@ -8,6 +8,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.best_fit import BestFit, objective_of
 from epochfit.fitting.scene import Scene
+from epochfit.flags import Flag
 from epochfit.inference.peaks import MAX_ITERATIONS, climb
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.weights import resample
@@ -39,7 +40,7 @@ def sample(
     the exposures say against them goes into the evidence's error."""
     sampler = sampler.hurried() if hurry else sampler
     settings, posterior, peaks, guide = scene.job.config.fit, fit.posterior, fit.peaks, None
-    members = fit.unknowns.members
+    members, flags = fit.unknowns.members, frozenset([Flag.POOR_FIT] if hurry else [])
 
     def exact(poses: Sequence[Pose]) -> float:
         about = settle(scene.stack, scene.nuisance, members, poses, fit.about.next_expansion)
@@ -67,17 +68,15 @@ def sample(
         if hurry or (scatter < allowed and not settings.exact_calibration):
             log_evidence = guide.log_evidence + offset
             error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(count)))
-            return Outcome(
-                fit, replace(guide, log_evidence=log_evidence, log_evidence_err=error), "coadd"
-            )
+            guide = replace(guide, log_evidence=log_evidence, log_evidence_err=error)
+            return Outcome(fit, replace(guide, flags=guide.flags | flags), "coadd")
         posterior = exposures
         peaks = polished(posterior)
         guide = guide if scatter < 1 else None
     if settings.exact_calibration and not hurry:
         posterior = replace(posterior, exact=exact)
-    return Outcome(
-        fit, sampler.sample(lifted(posterior), peaks, rng, guide), posterior.likelihood.name
-    )
+    sampled = sampler.sample(lifted(posterior), peaks, rng, guide)
+    return Outcome(fit, replace(sampled, flags=sampled.flags | flags), posterior.likelihood.name)
 
 
 def _compare(

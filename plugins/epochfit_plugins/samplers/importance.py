@@ -138,9 +138,12 @@ class _Round:
         """Whether the heated posterior reaches where the last proposal hardly did, so that
         exploring still pays."""
         draws = Draws.concatenate(self.parts)
-        hot, _ = normalized(self._log_weights - (1 - HEAT) * draws.log_posterior)
-        gain = self.proposal.log_density(draws.points) - before.proposal.log_density(draws.points)
-        return bool(hot[gain > np.log(NEW_GROUND)].sum() > NEW_SHARE)
+        log_proposal = self.proposal.log_density(draws.points)
+        hot, _ = normalized(HEAT * draws.log_posterior - log_proposal)
+        gain = log_proposal - before.proposal.log_density(draws.points)
+        return bool(
+            hot[gain > np.log(NEW_GROUND) * max(1, draws.points.shape[1] / 5)].sum() > NEW_SHARE
+        )
 
 
 class _Pool:
@@ -158,13 +161,16 @@ class _Pool:
 
     def efficiency_to_accept(self, dimension: int) -> float:
         """The share of its draws that the next proposal must keep to be the last."""
+        # Each source of a blend multiplies the efficiency by its own.
+        power = max(1.0, dimension / 6)
         if not self.rounds:
-            return float(NORMAL_EFFICIENCY ** max(1, dimension / 8))
+            return float(NORMAL_EFFICIENCY**power)
         if len(self.rounds) < MIN_ADAPTATIONS:
-            return GOOD_EFFICIENCY if self.rounds[0].efficiency > FAIR_EFFICIENCY else np.inf
+            mild = self.rounds[0].efficiency > FAIR_EFFICIENCY**power
+            return float(GOOD_EFFICIENCY**power) if mild else np.inf
         # Once adapting has stopped helping, settle for what it gives.
         recent = max(past.efficiency for past in self.rounds[-3:])
-        return float(np.clip(0.7 * recent, 0.1 / len(self.rounds), FAIR_EFFICIENCY))
+        return float(np.clip(0.7 * recent, 0.1 / len(self.rounds) / power, FAIR_EFFICIENCY))
 
     def merged(self) -> tuple[Array, Array, Array]:
         """The points, and the log posterior and log proposal at each."""

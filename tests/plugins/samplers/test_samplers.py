@@ -60,6 +60,16 @@ def test_a_ridge_that_bends_by_25_widths_loses_little_of_its_evidence():
     assert abs(np.mean([run.log_evidence for run in runs])) < 0.15
 
 
+def test_a_target_that_is_zero_in_places():
+    def half(points):
+        return np.where(points[:, 2] > 1, banana(points) + np.log(2), -np.inf)
+
+    peaks = [climb(banana, np.full(3, 0.3))]
+    result = Importance().sample(Known(half), peaks, np.random.default_rng(0))
+    assert not result.flags and (result.draws.points[:, 2] > 1).all()
+    assert result.log_evidence == pytest.approx(0, abs=0.15)
+
+
 def test_both_of_two_modes_are_found_and_weighed():
     guesses = np.reshape(np.meshgrid(*[np.linspace(-2, 2, 9)] * 2), (2, -1)).T
     first = climb(two_modes, np.array([1.0, 0.5]))
