@@ -14,7 +14,7 @@ from epochfit_plugins.readers import background, cells, keywords, psfs, world
 from epochfit_plugins.readers.fits_files import Files, Hdu, split_reference
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import GridMapping, SkyMapping
-from epochfit_plugins.readers.noise import noise_doubts
+from epochfit_plugins.readers.noise import noise_doubts, sky_doubts
 from epochfit_plugins.readers.piff_files import Piff, is_piff
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import ArrayPlane, FitsPlane, Plane
@@ -165,6 +165,8 @@ class RowReader:
             residuals = sample.values
             blank, _ = background.blank_pixels(residuals, sample.weights > 0)
             self._notes.append("sky: given")
+            error = self._columns.get("sky_err", 0.0)
+            self.problems.warnings += sky_doubts(residuals, noise, blank, error)
         else:
             estimate = background.estimate_sky(sample)
             residuals, blank = estimate.residuals, estimate.blank

@@ -1,4 +1,4 @@
-"""Checks of the noise map against the blank sky."""
+"""Checks of the noise map, and of a given sky, against the blank pixels."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from epochfit.plugin import Array
 MIN_PIXELS = 200
 SCATTER_TOLERANCE = 0.15
 CORRELATION_TOLERANCE = 0.1
+# Of a pixel's noise: a sky that is this far off moves a star's flux by about three deviations.
+LEVEL_TOLERANCE = 0.5
 _SIGNIFICANCE = 4  # sigma, beyond each tolerance
 
 
@@ -35,6 +37,23 @@ def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> l
             "resampled image, so the errors will be too small. Fit the original exposures."
         )
     return doubts
+
+
+def sky_doubts(residuals: Array, noise: float, blank: Array, error: float) -> list[str]:
+    """A warning, if the `blank` pixels lie further from the sky than its rms `error` allows."""
+    if blank.sum() < MIN_PIXELS:
+        return []
+    level = float(np.median(residuals[blank]))
+    if (
+        abs(level)
+        < _SIGNIFICANCE * (error + noise / np.sqrt(blank.sum())) + LEVEL_TOLERANCE * noise
+    ):
+        return []
+    return [
+        f"blank pixels lie {level:+.3g} from the given sky, which is {abs(level) / noise:.2g} "
+        "times their noise, so fluxes will be wrong. Unless a galaxy fills the image, correct the "
+        "sky or leave it out."
+    ]
 
 
 def _variance(values: Array, used: Array, lag: int) -> tuple[float, int]:

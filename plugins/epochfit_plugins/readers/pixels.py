@@ -14,6 +14,8 @@ NoiseKind = Literal["weight", "variance", "sigma"]
 
 # Noise in this range leaves float32 room for its inverse square, and for bright sources.
 _SINGLE_RANGE = (1e-12, 1e12)
+# A value this many times its error is no light, but a mark for a bad pixel, such as −1e30.
+_SENTINEL = 1e15
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Pixels:
             if single:
                 values = values.astype(np.float32, copy=False)
                 weights = weights.astype(np.float32, copy=False)
-            good &= np.isfinite(values)
+            good &= values * weights * values < _SENTINEL**2
         if self.mask is not None:
             good &= self._unmasked(self.mask.gather(windows))
         if not good.all():

@@ -86,6 +86,20 @@ def test_noise_warnings(scene):
     assert "correlated" in warning
 
 
+def test_a_given_sky_that_is_far_off_is_warned_of(scene):
+    [warning] = scene.read(sky=scene.sky + 2 * scene.sigma).warnings
+    assert "from the given sky" in warning
+    assert not scene.read(sky=scene.sky + 2 * scene.sigma, sky_err=scene.sigma).warnings
+
+
+@pytest.mark.parametrize("mark", [-1e30, 3e38])
+def test_a_sentinel_is_a_bad_pixel(scene, mark):
+    image = scene.image.astype(np.float32)
+    image[20, 30] = mark
+    [(_, weights)] = scene.exposure(image=image).cut(np.arange(1), np.array([[29, 20, 3, 1]]))
+    assert (weights > 0).tolist() == [[True, False, True]]
+
+
 @pytest.mark.parametrize("sky", [None, 0])
 def test_a_fully_masked_exposure_only_warns(scene, sky):
     assert "masked" in scene.read(mask=np.ones((100, 120), bool), sky=sky).warnings[0]
