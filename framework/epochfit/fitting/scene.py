@@ -16,6 +16,10 @@ from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.nuisance import Nuisance
 from epochfit.likelihood.quadratic import Likelihood
 
+# A coadd gives each exposure one weight. Where the source's own photons raise the variance this
+# many times, it leads the search for the best fit astray.
+MAX_VARIANCE_RATIO = 1000.0
+
 
 class Scene:
     """Builds the unknowns and the likelihoods of any hypothesis about a group."""
@@ -58,13 +62,21 @@ class Scene:
     ) -> Likelihood:
         """The likelihood `about` the `poses`, on the `coadd` if that is asked for and possible."""
         wanted = self.job.config.fit.likelihood
-        coadd = wanted == "coadd" or (coadd and wanted == "auto" and self._mostly_unmasked)
+        coadd = wanted == "coadd" or (coadd and wanted == "auto" and self._suits_coadd)
         if not (coadd and all(member.can_coadd for member in members)):
             return ExposureLikelihood(about, members, poses, self.band)
         summed = self._coadd(about, members, poses) if poses else self._empty_coadd
         return CoaddLikelihood(summed, members)
 
     @cached_property
+    def _suits_coadd(self) -> bool:
+        """Whether one weight an exposure is a fair likeness of the pixels' own."""
+        stack = self.stack
+        brightest = range(len(stack)), stack.pixels.reshape(len(stack), -1).argmax(axis=1)
+        weight = stack.weights.reshape(len(stack), -1)[brightest] * stack.noise**2
+        swamped = (weight > 0) & (weight < 1 / MAX_VARIANCE_RATIO)
+        return bool(swamped.mean() < 0.5) and self._mostly_unmasked()
+
     def _mostly_unmasked(self) -> bool:
         """Whether each band has most of every core, and of the widest member's disc."""
         cores = self.cutout.shares[:, self.cutout.measurable, 0]

@@ -1,12 +1,14 @@
 """Stacks and sources far from the usual: each gives the right answer, or a flag."""
 
+from dataclasses import replace
+
 import galsim
 import numpy as np
 import pytest
 
 from fields import catalog_of
 from galsim_survey import Visit, column, listed, observe, pulls, random_visits
-from scenes import STAR, planned
+from scenes import EXP, STAR, planned
 
 ORIGIN, POINT = np.zeros((1, 2)), galsim.DeltaFunction()
 
@@ -55,3 +57,19 @@ def test_a_psf_of_one_row_costs_only_its_exposure(shape):
     exposures[0]["psf"] = np.ones(shape)
     catalog = catalog_of(exposures, listed(ORIGIN), models=STAR)
     assert raised(catalog) == {"bad_psf"} and abs(pulls(catalog, "star_flux_r", 300)[0]) < 3
+
+
+@pytest.mark.parametrize("noise", ["gain", "variance"])
+def test_a_star_whose_photons_swamp_the_sky_is_fitted_by_both_models(noise):
+    rng, flux, sky = np.random.default_rng(5), 1e7, 25.0
+    visits = [replace(visit, beta=5.0) for visit in random_visits(rng, 3)]
+    exposures = observe([POINT * flux], ORIGIN, visits, None, stamp=90)
+    for exposure, visit in zip(exposures, visits, strict=True):
+        mean = exposure["image"].clip(0) + sky
+        del exposure["sigma"]
+        exposure.update(image=rng.poisson(mean) - sky, psf=visit.draw(visit.psf, 71))
+        exposure.update({"variance": sky, "gain": 1.0} if noise == "gain" else {"variance": mean})
+    catalog = catalog_of(exposures, listed(ORIGIN), models=STAR | EXP)
+    for label in ("star", "galaxy"):
+        assert not catalog[f"{label}_flag"][0].as_py()
+        assert abs(pulls(catalog, f"{label}_flux_r", flux)[0]) < 3
