@@ -1,4 +1,8 @@
-"""How well each source's exposures agree on its flux."""
+"""How well each source's exposures agree on its flux.
+
+`Flag.FLUX_VARIES` is each model's verdict on the same question. This is one number a source, for
+ranking, and has a floor for errors of the PSF.
+"""
 
 import numpy as np
 import pyarrow as pa
