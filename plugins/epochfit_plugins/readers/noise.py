@@ -7,8 +7,9 @@ from epochfit.plugin import Array
 MIN_PIXELS = 200
 SCATTER_TOLERANCE = 0.15
 CORRELATION_TOLERANCE = 0.1
-# Of a pixel's noise: a sky that is this far off moves a star's flux by about three deviations.
-LEVEL_TOLERANCE = 0.5
+# In units of a pixel's noise. A sky that is too high by the first lowers a star's flux by about
+# three deviations. Wings can lift a whole cut-out, so the second is for a sky that was left in.
+BELOW_SKY, ABOVE_SKY = 0.5, 10.0
 _SIGNIFICANCE = 4  # sigma, beyond each tolerance
 
 
@@ -44,10 +45,8 @@ def sky_doubts(residuals: Array, noise: float, blank: Array, error: float) -> li
     if blank.sum() < MIN_PIXELS:
         return []
     level = float(np.median(residuals[blank]))
-    if (
-        abs(level)
-        < _SIGNIFICANCE * (error + noise / np.sqrt(blank.sum())) + LEVEL_TOLERANCE * noise
-    ):
+    slack = _SIGNIFICANCE * (error + noise / np.sqrt(blank.sum()))
+    if -BELOW_SKY * noise - slack < level < ABOVE_SKY * noise + slack:
         return []
     return [
         f"blank pixels lie {level:+.3g} from the given sky, which is {abs(level) / noise:.2g} "

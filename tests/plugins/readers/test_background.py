@@ -90,6 +90,8 @@ def test_a_given_sky_that_is_far_off_is_warned_of(scene):
     [warning] = scene.read(sky=scene.sky + 2 * scene.sigma).warnings
     assert "from the given sky" in warning
     assert not scene.read(sky=scene.sky + 2 * scene.sigma, sky_err=scene.sigma).warnings
+    assert not scene.read(sky=scene.sky - 2 * scene.sigma).warnings
+    assert "from the given sky" in scene.read(sky=scene.sky - 20 * scene.sigma).warnings[0]
 
 
 @pytest.mark.parametrize("mark", [-1e30, 3e38])
