@@ -62,9 +62,12 @@ def measure(*arguments, environment=None):
     return Cost(time.perf_counter() - start, peak / 1e6)
 
 
-def simulate(folder, sources, exposures):
-    galaxies = sources // 2
+def simulate(folder, sources, exposures, stars):
+    galaxies = 0 if stars else sources // 2
     simulate_survey(folder, n_stars=sources - galaxies, n_galaxies=galaxies, n_exposures=exposures)
+    if stars:
+        tables = 'exposures = "exposures.csv"\nsources = "sources.csv"\n'
+        (folder / "config.toml").write_text(tables + '[models.star]\nplugin = "point"\n')
     return folder
 
 
@@ -85,14 +88,14 @@ def compilations(survey, name, environment):
     return count, time.perf_counter() - start
 
 
-def benchmark(scratch, sources, exposures):
+def benchmark(scratch, sources, exposures, stars):
     """Yield a description, a figure and whether it meets its target."""
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(scratch / "compiled")}
-    tiny = simulate(scratch / "tiny", 12, exposures)
+    tiny = simulate(scratch / "tiny", 12, exposures, False)
     (first, cold), (second, warm) = (compilations(tiny, name, environment) for name in "ab")
 
-    few = simulate(scratch / f"{sources} sources", sources, exposures)
-    many = simulate(scratch / f"{10 * sources} sources", 10 * sources, exposures)
+    few = simulate(scratch / f"{sources} sources", sources, exposures, stars)
+    many = simulate(scratch / f"{10 * sources} sources", 10 * sources, exposures, stars)
     small = fit(few, "one worker", 1, environment)
     large = fit(many, "one worker", 1, environment)
     shared = fit(many, "two workers", 2, environment)
@@ -114,9 +117,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sources", type=int, default=1000, help="of the smaller survey")
     parser.add_argument("--exposures", type=int, default=10)
+    parser.add_argument("--stars", action="store_true", help="stars and `point` alone: quicker")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        results = list(benchmark(Path(scratch), options.sources, options.exposures))
+        results = list(benchmark(Path(scratch), options.sources, options.exposures, options.stars))
     for description, figure, met in results:
         print(f"{'ok' if met else 'MISSED':6} {figure!s:>6}  {description}")
     sys.exit(not all(met for _, _, met in results))

@@ -30,6 +30,8 @@ class Normal:
     information: Array
     lower: Array
     upper: Array
+    ceiling: Array
+    """(unknown,): a bound on the sum of the amplitudes of each one's set."""
 
 
 def integrate(
@@ -82,18 +84,22 @@ def _with_stand_ins(
     """The shared coefficients' likelihood times their stand-ins at `flux` (draw, set)."""
     precision, information = likelihood[0].copy(), likelihood[1].copy()
     mean, sigma, lower, upper = np.empty((4, *information.shape))
+    ceiling = np.full(unknowns.size, np.inf)
     for slot, point in zip(unknowns.slots, values, strict=True):
         if slot.layout.per_exposure:
             continue
         stand_in, at = slot.prior.stand_in(slot.layout, point, flux[:, slot.sets]), slot.places
         mean[:, at], sigma[:, at] = stand_in.mean, stand_in.sigma
         lower[:, at], upper[:, at] = stand_in.lower, stand_in.upper
+        if (least := slot.layout.flux[slot.layout.flux != 0].min()) > 0:
+            # A hair inside, so that rounding leaves no draw outside the prior.
+            ceiling[at] = (1 - 1e-6) * stand_in.flux_max / least
         if stand_in.precision is not None:
             at = at.ravel()
             precision[:, at[:, None], at] += stand_in.precision
             information[:, at] += (stand_in.precision @ mean[:, at, None])[..., 0]
     np.einsum("dii->di", precision)[...] += sigma**-2
-    return Normal(precision, information + mean / sigma**2, lower, upper)
+    return Normal(precision, information + mean / sigma**2, lower, upper, ceiling)
 
 
 def _draw_shared(
@@ -122,6 +128,7 @@ def _draw_shared(
         mean,
         covariance,
         *bounds,
+        normal.ceiling[details:],
         unknowns.sets,
         np.ascontiguousarray(powers),
         uniforms,
@@ -250,7 +257,13 @@ def _draw_own(
         mean = (own.mean - pull[:, :, i]).reshape(-1, n)
         uniforms = _uniforms(rng, (len(mean), 2 * n, 1))
         drawn, density = draw_bounded(
-            mean, *fixed, np.zeros(n, int), np.ones(mean.shape), uniforms, rng is None
+            mean,
+            *fixed,
+            np.full(n, np.inf),
+            np.zeros(n, int),
+            np.ones(mean.shape),
+            uniforms,
+            rng is None,
         )
         blocks[:, :, i, first:] = drawn.reshape(size, exposures, n)
         log_density[:, i] = density.reshape(size, exposures).sum(axis=1)

@@ -56,6 +56,8 @@ class StandIn:
 
     It ties coefficients or bands together; blocks that are exposures cannot have one.
     """
+    flux_max: float = np.inf
+    """A bound on each block's total flux, where all its amplitudes are positive."""
 
 
 class Prior(Plugin):

@@ -123,6 +123,7 @@ def draw_bounded(
     covariance: Array,
     lower: Array,
     upper: Array,
+    ceiling: Array,
     sets: Array,
     powers: Array,
     uniforms: Array,
@@ -134,7 +135,8 @@ def draw_bounded(
     one after another from truncated normals, the most tightly bounded first; with `one_order`,
     the whole batch keeps the order of its first member, so that the result is smooth.
 
-    `sets` (n,) numbers the sets of amplitudes whose sum is one flux. Particles are resampled
+    `sets` (n,) numbers the sets of amplitudes whose sum is one flux, at most `ceiling` (n,).
+    Particles are resampled
     after each set, so that the variance of many sets adds instead of multiplying. A set of k
     positive amplitudes is steered by flux^(1 − k), as any smooth prior on the flux is.
     `uniforms` (batch, 2 n, particle), in (0, 1), are raised to `powers` (batch, n): a power
@@ -165,7 +167,9 @@ def draw_bounded(
                 centre = mean[b, v]
                 for k in range(i):
                     centre += root[i, k] * particles[p, k]
-                low, high = (lower[b, v] - centre) / sigma, (upper[b, v] - centre) / sigma
+                low = (lower[b, v] - centre) / sigma
+                high = (min(upper[b, v], ceiling[v] - flux[p]) - centre) / sigma
+                high = max(high, low + 1e-9 * (1 + abs(low))) if low > -np.inf else high
                 uniform, stretch = uniforms[b, i, p], 0.0
                 if powers[b, v] != 1:
                     stretch = (powers[b, v] - 1) * math.log(uniform)

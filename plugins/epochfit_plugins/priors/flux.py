@@ -59,11 +59,13 @@ class FluxPrior(ParameterPrior):
         upper = np.where(carries, ends.max(axis=0), np.inf)
         mean = scale * carries / count
         if carries.all():
-            return StandIn(mean, sigma, lower, upper)
+            return StandIn(mean, sigma, lower, upper, flux_max=self.flux_max)
         if layout.per_exposure:
             return StandIn(mean, np.where(carries, sigma, scale * self.detail_sigma), lower, upper)
         between = np.linalg.inv(self._band_covariance(layout)) / (flux[:, :, None] * flux[:, None])
-        return StandIn(mean, sigma, lower, upper, np.kron(between, np.diag(1.0 * ~carries)))
+        return StandIn(
+            mean, sigma, lower, upper, np.kron(between, np.diag(1.0 * ~carries)), self.flux_max
+        )
 
     def _band_covariance(self, layout: Layout) -> Array:
         correlation = 0.0 if layout.per_exposure else self.band_correlation

@@ -93,6 +93,20 @@ def test_positive_bulges_and_discs_in_four_bands(flux, sharing):
         assert (np.abs(found - mean) < 0.1 * np.sqrt(square - mean**2)).all()
 
 
+@pytest.mark.parametrize("flux_max", [90.0, 110.0])
+def test_a_bulge_and_disc_at_the_end_of_the_flux_prior(flux_max):
+    model = {"plugin": "shapelet", "basis": "bulge_disc"}
+    model["prior"] = {"plugin": "flat", "flux_max": flux_max}
+    quadratic, log_marginal, _ = inner_case(model, 100.0, "r")
+    total, share = np.meshgrid(np.arange(0.05, flux_max, 0.1), np.linspace(0.0025, 0.9975, 200))
+    grid = np.stack([total * share, total * (1 - share)], axis=-1).reshape(-1, 2)
+    terms = (grid * (quadratic.information[0, 0] - 0.5 * grid @ quadratic.precision[0, 0])).sum(
+        axis=1
+    )
+    assert np.isfinite(log_marginal).all()
+    assert np.exp(log_marginal - logsumexp(terms)).mean() * len(grid) == pytest.approx(1, abs=0.04)
+
+
 def test_details_that_scale_with_the_flux_in_two_bands():
     basis = {"scales": [1.0], "orders": [2]}
     model = {"plugin": "shapelet", "basis": basis, "prior": {"plugin": "flat", "flux_max": 2000.0}}

@@ -162,7 +162,9 @@ def test_bounded_particles_integrate_without_bias():
     twin, count = stats.multivariate_normal(mean, root @ root.T), 20_000
     batch = [np.repeat(a[None], count, 0) for a in (mean, twin.cov, np.zeros(4), np.full(4, 5.0))]
     sets, powers = np.array([0, 0, 1, 1]), np.tile([1.7, 1.0, 1.0, 1.7], (count, 1))
-    draws, log_density = draw_bounded(*batch, sets, powers, rng.random((count, 8, 3)), False)
+    draws, log_density = draw_bounded(
+        *batch, np.full(4, np.inf), sets, powers, rng.random((count, 8, 3)), False
+    )
     estimates = np.exp(twin.logpdf(draws) - log_density).mean(axis=1)
     exact = twin.cdf(np.full(4, 5.0), lower_limit=np.zeros(4))
     assert abs(estimates.mean() - exact) < 4 * estimates.std() / np.sqrt(count) + 2e-5
