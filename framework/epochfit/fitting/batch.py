@@ -35,7 +35,7 @@ def fit_batch(job: Job, batch: Batch) -> BatchResult:
     sketches = _sketch_neighbours(job, batch, cutter)
     records, log = Records(job), []
     for cutout in cutter.cut(batch.groups):
-        ids = job.survey.sources.ids.take(cutout.group.rows).to_pylist()
+        ids = [job.survey.sources.ids[row] for row in cutout.group.rows.tolist()]
         try:
             cleared = clear(job, cutout, sketches) if cutout.stack else None
             result = fit_group(job, cleared) if cleared and cleared.cutout.stack else None

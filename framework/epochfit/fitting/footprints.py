@@ -21,7 +21,7 @@ MIN_REACH, MIN_RADIUS, RING = 1.8, 3.4, 0.5
 RIM = 1.4
 # A model with Gaussians wider than this many half-light radii needs a stamp this much larger,
 # or its flux would hang on light that no pixel sees.
-WIDE, WINGS = 2.0, 1.25
+WIDE, WINGS = 2.0, 1.4
 MIN_PIXELS = 6
 # Those least sizes also serve a band whose PSF is this much wider. A wider one enlarges them, or
 # its stamp would miss its light, and its neighbours would go unnoticed.

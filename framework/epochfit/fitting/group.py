@@ -4,7 +4,6 @@ import hashlib
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -60,17 +59,24 @@ class _Search:
     ) -> None:
         self.scene, self.starts = scene, starts or {}
         self._least_misfit, self._rounds = (0.0, SKETCH_ROUNDS) if rough else (np.inf, MAX_ROUNDS)
-        self.fit = cache(self._fit)
-        self.residuals = cache(lambda hypothesis: Residuals(self.fit(hypothesis)))
+        self._fits: dict[Hypothesis, BestFit] = {}
+        self._residuals: dict[Hypothesis, Residuals] = {}
 
-    def _fit(self, hypothesis: Hypothesis) -> BestFit:
+    def residuals(self, hypothesis: Hypothesis) -> Residuals:
+        if hypothesis not in self._residuals:
+            self._residuals[hypothesis] = Residuals(self.fit(hypothesis))
+        return self._residuals[hypothesis]
+
+    def fit(self, hypothesis: Hypothesis) -> BestFit:
+        if hypothesis in self._fits:
+            return self._fits[hypothesis]
         # A lone member starts afresh, so that it finds its rival peaks.
         starts = self.starts if len(hypothesis) > 1 else {}
         fit = find_best_fit(
             self.scene, hypothesis, starts, least_misfit=self._least_misfit, rounds=self._rounds
         )
         self._least_misfit = min(self._least_misfit, fit.about.misfit)
-        self.starts = fit.starts() | self.starts
+        self.starts, self._fits[hypothesis] = fit.starts() | self.starts, fit
         return fit
 
     def score(self, hypothesis: Hypothesis) -> float:
@@ -180,6 +186,11 @@ def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
     """Fix the weights and the stamps, once for all models, from one fit that is good."""
     job, search = scene.job, _Search(scene)
     if any(np.isfinite(info.gain) for info in scene.stack.infos):
+        # The data's own photon noise serves for that fit, and keeps a bright core's weight sane.
+        rough = scene.stack.with_photon_noise(scene.stack.pixels + scene.cleared.light)
+        search = _Search(
+            Scene(job, replace(scene.cleared, cutout=replace(scene.cutout, stack=rough)))
+        )
         cleared = _with_photon_noise(scene, search.fit(search.lead(labels)))
         search = _Search(Scene(job, cleared), search.starts)
     for _ in range(MAX_INSPECTIONS if job.config.fit.reject_artefacts else 0):

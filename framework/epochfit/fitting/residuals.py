@@ -85,9 +85,13 @@ class Residuals:
         """What the residuals say of one of the group's members."""
         about, unknowns, flags = self._about, self._fit.unknowns, set()
         index, band = unknowns.slots.index(self._fit.slot(member)), unknowns.band
-        light = np.ascontiguousarray(self._lights[:, index])
-        if fits_poorly(self._scaled, light, about.weights):
-            flags.add(Flag.POOR_FIT)
+        # What a poorly fitted member leaves over goes into any other that its light falls on.
+        overlap = self._plain_gram[:, index].sum(axis=0)
+        matters = TOLERANCE * np.abs(overlap) > np.sqrt(overlap[index])
+        for other in {index, *np.flatnonzero(matters).tolist()}:
+            light = np.ascontiguousarray(self._lights[:, other])
+            if fits_poorly(self._scaled, light, about.weights):
+                flags.add(Flag.POOR_FIT)
         # A wrong model can also hide in the PSFs, by having every one of them far off.
         shapes = about.nuisance.geometry[..., 3:].any(axis=2)
         offsets = about.offsets[:, : shapes.shape[1]][shapes]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epochfit.arrays import Array
 from epochfit.fitting.job import Job, layout_of
 from epochfit.fitting.neighbours import Cleared
 from epochfit.inference.unknowns import Unknowns
@@ -90,8 +91,12 @@ class Scene:
     def _coadd(
         self, about: Linearization, members: Sequence[Member], poses: Sequence[Pose]
     ) -> Coadd:
+        return Coadd.of(about, members, poses, self.band, *self._grid)
+
+    @cached_property
+    def _grid(self) -> tuple[SkyGrid, Array]:
+        """The coadds' wavenumbers, and the members' listed positions."""
         centres = np.array([placement.offset for placement in self.cutout.placements])
         radii = self.cutout.group.footprints[:, 1:]
         width = (centres + radii).max(axis=0) - (centres - radii).min(axis=0)
-        grid = SkyGrid.covering(self.stack, width)
-        return Coadd.of(about, members, poses, self.band, grid, centres)
+        return SkyGrid.covering(self.stack, width), centres

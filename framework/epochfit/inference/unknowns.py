@@ -15,6 +15,13 @@ from epochfit.likelihood.quadratic import column_order
 # onto it. So a position's prior ends this share of the way to the nearest other listed source,
 # though never within this many deviations.
 LEASH, MIN_LEASH = 0.6, 1.5
+# An unlisted source would draw it likewise, so it ends in any case: at this many deviations or
+# arcsec, whichever is further.
+MAX_LEASH, MAX_STRAY = 5.0, 2.5
+
+
+def _leash(room: float, sigma: float) -> float:
+    return min(max(LEASH * room / sigma, MIN_LEASH), max(MAX_LEASH, MAX_STRAY / sigma))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +64,7 @@ class Unknowns:
         room: Sequence[float] = (),
     ) -> None:
         """`band` (exposure,) indexes `bands`. `room` is each member's distance in arcsec from the
-        nearest other listed source, if it has any."""
+        nearest other listed source, or infinity."""
         self.members, self.band = members, band
         self._first = np.unique(band, return_index=True)[1]
         widths = [len(layout.flux) for layout in layouts]
@@ -90,10 +97,9 @@ class Unknowns:
             self.slots.append(Slot(member, prior, layout, parameters, *parts))
         self.dimension = int(ends[0])
         self.leashes = {
-            slot.dimensions.start: max(LEASH * distance / slot.parameters[0].sigma, MIN_LEASH)
+            slot.dimensions.start: _leash(distance, slot.parameters[0].sigma)
             for slot, distance in zip(self.slots, room, strict=False)
-            if np.isfinite(distance)
-            and not (slot.parameters[0].bounds or slot.parameters[1].bounds)
+            if not (slot.parameters[0].bounds or slot.parameters[1].bounds)
         }
         """By the index of a position: the radius, in deviations, at which its prior ends."""
         every = [parameter for slot in self.slots for parameter in slot.parameters]

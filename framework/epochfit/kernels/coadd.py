@@ -71,7 +71,7 @@ def _masked_copy(source: Array, keep: Array, out: Array) -> None:
             out[j, i] = source[j, i] * f32(keep[j, i])
 
 
-@part
+@kernel
 def _add_rows(spectra: Array, root_weight: Array, psf: Array, rows: Array) -> None:
     """rows = L⁻¹ Jᵀ W P, for L Lᵀ = 1 + Jᵀ W J, all with the exposure's one mean weight."""
     count, n_modes = spectra.shape

@@ -46,14 +46,26 @@ def draw_shapelets(
     (exposure, draw). `terms` is (exposure or 1, component, function, term); `psf_scales` is
     (exposure, component) and `psf_terms` (exposure, component, term).
     """
-    n_exposures, n_draws, n_functions, n_pixels = out.shape
-    ny = n_pixels // nx
+    n_functions, ny = out.shape[2], out.shape[3] // nx
     x, y = pixel_grid(ny, nx)
     top = max(highest(orders) + highest(psf_orders), 2)
     size = first_term(top + 1)
     table, own, psf = np.zeros((size, top + 1)), np.zeros(size), np.zeros(size)
     products, active = np.zeros((n_functions, size + 3)), np.zeros(n_functions, np.int64)
     scratch = np.zeros((size + 5, RUN), f32)
+    model, work = (centres, transforms, scales, orders, terms), (table, own, psf, products, active)
+    psfs = psf_transforms, psf_scales, psf_orders, psf_terms, gains
+    _draw_pairs(model, psfs, (x, y, nx, ny), work, scratch, out)
+
+
+@part
+def _draw_pairs(
+    model: tuple, psfs: tuple, grid: tuple, work: tuple, scratch: Array, out: Array
+) -> None:
+    centres, transforms, scales, orders, terms = model
+    psf_transforms, psf_scales, psf_orders, psf_terms, gains = psfs
+    (x, y, nx, ny), (table, own, psf, products, active) = grid, work
+    n_exposures, n_draws, n_functions, _ = out.shape
     for e in range(n_exposures):
         basis = terms[e % len(terms)]
         for b in range(n_draws):

@@ -116,7 +116,7 @@ def transform_images(images: Array, q: Array, origin: Array) -> Array:
     return out
 
 
-@part
+@kernel
 def _waves(q: Array, count: int, middle: float) -> tuple[Array, Array]:
     """cos and sin of q × (middle − j), shape (count, mode)."""
     cos, sin = np.empty((count, len(q)), f32), np.empty((count, len(q)), f32)

@@ -16,7 +16,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
 }
-_PART: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+_PART: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -28,7 +28,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """Compile as part of the kernels that call it. It cannot be called from Python."""
+    """Compile as part of the kernels that call it. It cannot be called from Python, and cannot
+    allocate: it counts no references, which would cost as much as a short loop."""
     return numba.njit(**_PART)(function)
 
 

@@ -199,7 +199,7 @@ def draw_bounded(
     return draws, log_density
 
 
-@part
+@kernel
 def _tightest_first(
     mean: Array, covariance: Array, lower: Array, upper: Array, sets: Array, order: Array
 ) -> None:
@@ -223,7 +223,7 @@ def _tightest_first(
         order[j] = i
 
 
-@part
+@kernel
 def _resample(particles: Array, log_weight: Array, uniform: float, spare: Array) -> None:
     """Systematic resampling. A particle's density grows by its expected number of copies."""
     count = len(particles)

@@ -4,13 +4,13 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.kernels.fastmath import f32, gaussian
-from epochfit.kernels.jit import kernel, part
+from epochfit.kernels.jit import kernel
 
 # Residuals are also summed in blocks this many pixels wide, where a faint trail stands out.
 BLOCK = 4
 
 
-@part
+@kernel
 def pixel_grid(ny: int, nx: int) -> tuple[Array, Array]:
     """The x and y of each pixel, row after row."""
     x, y = np.empty(ny * nx, f32), np.empty(ny * nx, f32)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel, part
+from epochfit.kernels.jit import kernel
 
 # With more products than this, BLAS beats the plain loops.
 LOOP_LIMIT = 48
@@ -75,7 +75,7 @@ def tiled_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Array
     return sums[..., :n], sums[..., n:]
 
 
-@part
+@kernel
 def _inner(left: Array, right: Array, out: Array) -> None:
     if out.size > LOOP_LIMIT:
         np.dot(left, right.T, out)

@@ -25,6 +25,8 @@ PADDING = 1.25
 CUTOFF = 3.8
 # A calibration with less weight than this changes no error bar by as much as 0.5%.
 NEGLIGIBLE = 0.01
+# The coadd of an empty sky only finds a start.
+NEGLIGIBLE_AT_FIRST = 1.0
 # Exposures' calibrations look much alike on the sky; this many rows a source span them.
 ROWS = 24
 CHUNK = 200_000
@@ -75,10 +77,11 @@ class Coadd:
         """`band` (exposure,) numbers the bands from 0, and `centres` (source, 2) are the listed
         positions. There are no `members` for an empty sky."""
         stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
+        negligible = NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST
         per_exposure = (
             (linearization.gradient * linearization.weights).reshape(stack.pixels.shape),
             linearization.columns.reshape(len(stack), -1, *stack.shape),
-            np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:] > NEGLIGIBLE,
+            np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:] > negligible,
             stack.region,
             stack.origin,
             stack.jacobian,

@@ -57,6 +57,19 @@ def test_a_bright_neighbour_does_not_contaminate(blend):
     assert catalog["star_flag_group_split"][0].as_py() == isinstance(blend, dict)
 
 
+def test_a_star_beside_a_poorly_fitted_neighbour_is_flagged():
+    rng, places = np.random.default_rng(9), np.array([[0.0, 0.0], [1.5, 0.0]])
+    exposures = observe([POINT * 300, DISC * 3000], places, random_visits(rng, 3), rng)
+    catalog = catalog_of(exposures, listed(places), models=STAR)
+    assert catalog["star_flag_poor_fit"].to_pylist() == [True, True]
+
+
+def test_a_fit_does_not_slide_onto_an_unlisted_source_in_silence():
+    rng = np.random.default_rng(10)
+    exposures = observe([DISC * 3000], np.array([[3.0, 0.0]]), random_visits(rng, 2), rng, stamp=80)
+    assert catalog_of(exposures, listed(ORIGIN))["galaxy_flag_prior_edge"][0].as_py()
+
+
 def test_both_likelihoods_give_one_posterior_with_masks_edges_and_bright_sources():
     rng, places, fluxes = np.random.default_rng(3), grid(9, 12.0), np.geomspace(60, 2e4, 9)
     exposures = observe([DISC * flux for flux in fluxes], places, random_visits(rng, 6), rng)
