@@ -11,6 +11,7 @@ import argparse
 import tempfile
 import time
 from pathlib import Path
+from timeit import repeat
 
 import emcee
 import galsim
@@ -23,6 +24,8 @@ import epochfit
 from galsim_survey import column, flux_for, grid, listed, observe, random_visits
 
 GALAXY, SIGNAL_TO_NOISE, SIDE = galsim.Exponential(half_light_radius=0.5), 30.0, 32
+# Every time is the least of this many, since a shared machine only ever adds to it.
+REPEATS = 3
 
 
 def on_disk(exposures, folder):
@@ -50,7 +53,7 @@ def epochfit_cost(visits, count, bases, pairs=False):
         exposures = on_disk(observe(profiles, places, visits, rng), Path(name))
         for basis in bases:
             models, times = {"galaxy": {"plugin": "shapelet", "basis": basis}}, []
-            for i, size in enumerate((few, few, count)):
+            for i, size in enumerate((few, count) * REPEATS):
                 config = {
                     "exposures": exposures,
                     "sources": listed(places[:size]),
@@ -61,7 +64,7 @@ def epochfit_cost(visits, count, bases, pairs=False):
                 times.append(time.process_time() - start)
             assert np.nanmedian(column(run.catalog, "galaxy_ess")) >= 200
             coadd = run.catalog["galaxy_likelihood"].to_pylist().count("coadd") / count
-            costs[basis] = (times[2] - times[1]) / (count - few), coadd
+            costs[basis] = (min(times[1::2]) - min(times[::2])) / (count - few), coadd
     return costs
 
 
@@ -126,12 +129,12 @@ def main():
     print("exposures  exp (on the coadd)  bulge_disc  least squares (ratio)  emcee (ratio)")
     for count in options.exposures:
         visits = random_visits(rng, count)
-        costs = epochfit_cost(visits, 256 if count < 50 else 96, ["exp", "bulge_disc"])
+        costs = epochfit_cost(visits, 256 if count < 50 else 64, ["exp", "bulge_disc"])
         baselines = [Baseline(visits, rng) for _ in range(10 if count < 50 else 4)]
-        start = time.process_time()
-        for baseline in baselines:
-            baseline.best_fit()
-        squares, (ours, coadd) = (time.process_time() - start) / len(baselines), costs["exp"]
+        times = [
+            repeat(b.best_fit, timer=time.process_time, repeat=REPEATS, number=1) for b in baselines
+        ]
+        squares, (ours, coadd) = np.min(times, axis=1).mean(), costs["exp"]
         chain = np.nan
         if not options.no_emcee:
             chain, correlation = baselines[0].emcee_cost(rng, correlation)
@@ -145,7 +148,7 @@ def main():
     if not options.no_variants:
         visits = random_visits(rng, 10)
         variants = {
-            "4_4_4": epochfit_cost(visits, 32, ["4_4_4"]),
+            "4_4_4": epochfit_cost(visits, 16, ["4_4_4"]),
             "exp, 12 exposures in six bands": epochfit_cost(
                 random_visits(rng, 12, "ugrizy"), 64, ["exp"]
             ),

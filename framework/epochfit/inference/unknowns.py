@@ -18,6 +18,8 @@ LEASH, MIN_LEASH = 0.6, 1.5
 # An unlisted source would draw it likewise, so it ends in any case: at this many deviations or
 # arcsec, whichever is further.
 MAX_LEASH, MAX_STRAY = 5.0, 2.5
+# The prior puts one source in 25,000 beyond this many deviations.
+IMPLAUSIBLE = 4.5
 
 
 def _leash(room: float, sigma: float) -> float:
@@ -135,11 +137,12 @@ class Unknowns:
         return [values[:, slot.dimensions] for slot in self.slots]
 
     def strains_leash(self, slot: Slot, point: Array) -> bool:
-        """Whether a member's position is pressed against the end of its prior."""
+        """Whether a member's position is far out in its prior, or pressed against its end."""
         x, y = slot.parameters[:2]
         dx, dy = self.space.to_values(point)[slot.dimensions][:2]
         radius = np.hypot((dx - x.mean) / x.sigma, (dy - y.mean) / y.sigma)
-        return bool(radius > 0.98 * self.leashes.get(slot.dimensions.start, np.inf))
+        leash = self.leashes.get(slot.dimensions.start)
+        return leash is not None and bool(radius > min(0.98 * leash, IMPLAUSIBLE))
 
     def model_values(self, values: Sequence[Array]) -> list[Array]:
         """The same, less the priors' own parameters."""

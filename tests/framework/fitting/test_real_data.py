@@ -35,11 +35,15 @@ def test_a_missed_cosmic_ray_is_no_clean_detection(shared_data):
     table = shared_data / "decam-field" / "exposures.csv"
     row = next(row for row in ascii.read(table) if int(row["mjd"]) == 58161)
     place = WCS(fits.getheader(table.parent / row["image"], 1)).pixel_to_world(212, 29)
-    found = catalog_of(
-        table, {"id": [0], "ra": [place.ra.deg], "dec": [place.dec.deg]}
-    ).to_pylist()[0]
+    # The star `variable` is 7.5″ away.
+    sources = {"id": [0, 1], "ra": [place.ra.deg, 186.736067], "dec": [place.dec.deg, 25.457423]}
+    found = catalog_of(table, sources).to_pylist()[0]
     assert found["star_flag_spoilt_stamp"]
     assert max(found["star_log_evidence"], found["galaxy_log_evidence"]) < 3
+    # Unlisted, that star draws the galaxy onto its wing, which must not pass for a detection.
+    found = catalog_of(table, {name: cells[:1] for name, cells in sources.items()}).to_pylist()[0]
+    assert found["star_log_evidence"] < 3
+    assert found["galaxy_log_evidence"] < 3 or found["galaxy_flag"]
 
 
 def test_decam_saturated(shared_data, tmp_path):
