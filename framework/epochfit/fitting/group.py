@@ -137,8 +137,12 @@ def fit_group(job: Job, cleared: Cleared) -> GroupResult:
 
 def _labels(scene: Scene) -> list[list[str]]:
     """The models to fit to each member; none if it cannot be measured."""
-    rows, shown = scene.cutout.group.rows.tolist(), scene.cutout.measurable
-    return [scene.job.labels(row) if seen else [] for row, seen in zip(rows, shown, strict=True)]
+    return _measurable(scene, [scene.job.labels(row) for row in scene.cutout.group.rows.tolist()])
+
+
+def _measurable(scene: Scene, labels: list[list[str]]) -> list[list[str]]:
+    """`labels`, less those of the members that the scene's stamps cannot measure."""
+    return [own if seen else [] for own, seen in zip(labels, scene.cutout.measurable, strict=True)]
 
 
 def _failures(scene: Scene, labels: Sequence[Sequence[str]]) -> dict[tuple[int, str], str]:
@@ -158,7 +162,7 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
         return GroupResult(scene)
     search = _settled(scene, labels)
     scene, blend = search.scene, scene.job.config.blend
-    labels = [own if shown else [] for own, shown in zip(labels, _labels(scene), strict=True)]
+    labels = _measurable(scene, labels)
     if not any(labels):
         return GroupResult(scene)
     options: list[list[str | None]] = [[*own, None] for own in labels]
@@ -195,7 +199,7 @@ def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
         search = _Search(Scene(job, cleared), search.starts)
     for _ in range(MAX_INSPECTIONS if job.config.fit.reject_artefacts else 0):
         scene = search.scene
-        shown = [own if seen else [] for own, seen in zip(labels, _labels(scene), strict=True)]
+        shown = _measurable(scene, labels)
         if not any(shown):
             break
         spoilt = search.residuals(search.lead(shown)).spoilt()
