@@ -128,7 +128,7 @@ def _design(
     one = np.ones((1, 1))
     point = (np.zeros((1, 1, 2, 2)), one, np.zeros(1, int), one[None], one)
     draw_shapelets(
-        centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out
+        centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out, 0.0
     )
     return out[0, 0].astype(float)
 

@@ -25,12 +25,14 @@ def render_shapelets(
     transforms: Array,
     packed: tuple[Array, Array, Array],
     changes: Array | None = None,
+    tolerance: float = 0.0,
 ) -> Array:
     """Float32 (exposure, draw, function, pixel), convolved with the shapelet PSFs.
 
     `centres` (exposure or 1, draw, 2) and `transforms` (draw, 2, 2) are in the tangent plane.
     `packed` is a basis's scales, orders and terms (exposure or 1, component, function, term).
-    `changes` (exposure or 1, draw, 6) perturb the PSFs' geometry for each draw.
+    `changes` (exposure or 1, draw, 6) perturb the PSFs' geometry for each draw. A `tolerance`, the
+    error allowed over an image's norm, lets the kernel leave out what the PSF hides.
     """
     psfs = stack.psfs
     gains, shifts, ellipses = psfs.placed(changes)
@@ -49,6 +51,7 @@ def render_shapelets(
         _filled(gains, lead),
         nx,
         out,
+        tolerance,
     )
     return out
 

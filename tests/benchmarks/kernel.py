@@ -49,7 +49,7 @@ def main():
     tuned, plain = np.zeros((1, DRAWS, 1, SIDE**2), np.float32), np.zeros((DRAWS, SIDE**2))
     own, gains = (centres[None], transforms[None], scales, orders, terms[None]), np.ones((1, DRAWS))
     fast = best_time(
-        lambda: draw_shapelets(*own, *psf, PSF_FLUXES[None, :, None], gains, SIDE, tuned)
+        lambda: draw_shapelets(*own, *psf, PSF_FLUXES[None, :, None], gains, SIDE, tuned, 0.0)
     )
     fluxes = terms[:, 0, 0].copy()
     slow = best_time(

@@ -3,6 +3,7 @@
 import traceback
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from epochfit.fitting.cutting import Cutout, Cutter
@@ -31,6 +32,7 @@ class BatchResult:
 
 def fit_batch(job: Job, batch: Batch) -> BatchResult:
     """Fit a batch. A source's fault gives it a flagged row, and never stops the others."""
+    _keep_freed_memory()
     cutter = Cutter(job, batch.groups + batch.halo)
     sketches = _sketch_neighbours(job, batch, cutter)
     records, log = Records(job), []
@@ -49,6 +51,12 @@ def fit_batch(job: Job, batch: Batch) -> BatchResult:
         for (member, label), trace in result.failures.items() if result else ():
             log.append(f"source {ids[member]}, model {label}:\n{trace}")
     return BatchResult(*records.tables(), log)
+
+
+def _keep_freed_memory() -> None:
+    """glibc keeps blocks up to the largest that it has freed, to a limit of 32 MB. Otherwise each
+    fit's arrays would go back to the system, and cost a twentieth of the time in page faults."""
+    np.empty(30 << 20, np.uint8)
 
 
 def _sketch_neighbours(job: Job, batch: Batch, cutter: Cutter) -> dict[int, Sketch]:

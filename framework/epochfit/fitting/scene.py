@@ -20,6 +20,8 @@ from epochfit.likelihood.quadratic import Likelihood
 # A coadd gives each exposure one weight. Where the source's own photons raise the variance this
 # many times, it leads the search for the best fit astray.
 MAX_VARIANCE_RATIO = 1000.0
+# A model is drawn to within this many deviations of the noise, and this share of its own norm.
+UNSEEN, MAX_DRAWING_ERROR = 0.01, 2e-4
 
 
 class Scene:
@@ -47,11 +49,20 @@ class Scene:
                 recipe = self.job.config.recipes[label]
                 varies = recipe.sharing.per_exposure
                 bands = self.stack.bands.tolist() if varies else self.bands_of(i)
-                members.append(Member(recipe.model, self.cutout.placements[i], varies))
+                members.append(
+                    Member(recipe.model, self.cutout.placements[i], varies, self._tolerance)
+                )
                 priors.append(recipe.prior)
                 layouts.append(layout_of(recipe, bands, self.stack.mjd))
         room = self.cutout.group.room[[label is not None for label in hypothesis]]
         return Unknowns(members, priors, layouts, self.bands, self.band, room.tolist())
+
+    @cached_property
+    def _tolerance(self) -> float:
+        """The error of drawing, over an image's norm, that these pixels cannot show."""
+        count = np.count_nonzero(self.stack.weights)
+        signal = max(float(self.empty.gram[:, 0, 0].sum()) - count, 0.0) + 3 * np.sqrt(2 * count)
+        return min(MAX_DRAWING_ERROR, UNSEEN / np.sqrt(signal + 1))
 
     @cached_property
     def empty(self) -> Linearization:

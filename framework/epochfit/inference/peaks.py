@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from epochfit.arrays import Array
 from epochfit.interfaces.sampler import Peak
@@ -53,12 +54,13 @@ def climb(
             axes = axes / 4
             continue
         gradient, curvature = _derivatives(values, n)
-        strength, directions = np.linalg.eigh(curvature)
+        # These matrices are so small that NumPy's wrappers would cost five times what LAPACK does.
+        strength, directions, _ = lapack.dsyev(curvature)
         # On a slope that curves upwards, the size of the curvature still gives a scale.
-        new_axes = _within_prior(axes @ directions / np.sqrt(np.abs(strength).clip(1e-2)))
-        change = np.linalg.solve(axes, new_axes)
+        new_axes = _within_prior(axes @ directions / np.sqrt(np.maximum(np.abs(strength), 1e-2)))
+        change = lapack.dgesv(axes, new_axes)[2]
         slope, axes = gradient @ change, new_axes
-        stretch = np.linalg.svd(change, compute_uv=False)
+        stretch = lapack.dgesdd(change, compute_uv=0)[1]
         steady = stretch[0] < 4 and stretch[-1] > 0.25
         promise = 0.5 * float(slope @ slope)
         if promise < TOLERANCE or (promise < min(slack, 1.5) and steady):
@@ -130,8 +132,8 @@ def _pairs(n: int) -> tuple[Array, ...]:
 
 def _within_prior(axes: Array) -> Array:
     """Principal axes of the same ellipsoid, none of them longer than the prior's."""
-    directions, lengths, _ = np.linalg.svd(axes)
-    return directions * lengths.clip(1e-9, 1.0)
+    directions, lengths, *_ = lapack.dgesvd(axes)
+    return directions * np.minimum(np.maximum(lengths, 1e-9), 1.0)
 
 
 def _trial_steps(axes: Array, slope: Array) -> Array:

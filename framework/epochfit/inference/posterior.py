@@ -1,5 +1,6 @@
 """The posterior over the nonlinear parameters, with the coefficients integrated out."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -45,11 +46,12 @@ class Posterior:
 
     def smooth(self, points: Array) -> Draws:
         """An estimate without noise, for an optimiser. It is smoothest near the first point."""
-        parts = []
-        for i, chunk in enumerate(self._chunks(points)):
-            first = min(i, 1)
-            log_weights, drawn = self._integrate(np.vstack([points[:first], chunk]), None)
-            parts.append(Draws(chunk, log_weights[first:, 0], drawn[first:]))
+        first, *others = self._chunks(points)
+        log_weights, drawn = self._integrate(first, None)
+        parts = [Draws(first, log_weights[:, 0], drawn)]
+        for chunk in others:
+            log_weights, drawn = self._integrate(np.vstack([points[:1], chunk]), None)
+            parts.append(Draws(chunk, log_weights[1:, 0], drawn[1:]))
         return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
 
     def median(self, point: Array) -> tuple[Array, float]:
@@ -69,10 +71,10 @@ class Posterior:
         values = self.unknowns.values(points)
         quadratic = self.likelihood.quadratic(self.unknowns.model_values(values))
         log_weights, coefficients = integrate(self.unknowns, quadratic, values, rng)
-        if np.isnan(log_weights).any():
+        if math.isnan(log_weights.max()):
             raise FloatingPointError("the model, the prior or a calibration gave NaN")
-        log_prior = -0.5 * (np.square(points) + np.log(2 * np.pi)).sum(axis=1, keepdims=True)
-        return log_weights + log_prior, coefficients
+        square = np.vecdot(points, points) + points.shape[1] * math.log(2 * math.pi)
+        return log_weights - 0.5 * square[:, None], coefficients
 
     def _correction(self, points: Array, coefficients: Array) -> Array:
         assert self.exact is not None

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.interfaces.parameter import Parameter, StandardSpace
+from epochfit.inference.space import StandardSpace
+from epochfit.interfaces.parameter import Parameter
 from epochfit.interfaces.prior import Layout, Prior
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.quadratic import column_order
@@ -47,6 +49,11 @@ class Slot:
     """(block, coefficient): where those that a band shares lie among the shared unknowns."""
     sets: slice
     """Its blocks among the sets of amplitudes."""
+
+    @cached_property
+    def least_flux(self) -> float:
+        """The least flux of any function that has some."""
+        return float(self.layout.flux[self.layout.flux != 0].min())
 
 
 class Unknowns:
@@ -120,11 +127,16 @@ class Unknowns:
         """(detail, set): 1 where a detail scales with that set's flux."""
         self.to_flux = to_flux[self.details :]
         """(amplitude, set): sums amplitudes into fluxes."""
+        self.flux_shares = np.abs(to_flux) / np.count_nonzero(to_flux, axis=0)
+        """(unknown, set): averages a set's fluxes, were each amplitude to hold all of it."""
+        self.places = np.concatenate([slot.places.ravel() for slot in self.slots])
+        """Where each coefficient that a band shares lies among the shared unknowns."""
         self.sets = np.nonzero(self.to_flux)[1]
         self.mixed = np.count_nonzero(self.to_flux, axis=0) > 1
         """(set,): whether it has several amplitudes."""
         n = self.shared_columns
-        self._entries = (self._band * n + self._column)[:, None] * n + self._column
+        self._rows = self._band * n + self._column
+        self._entries = self._rows[:, None] * n + self._column
         self._same_band = self._band[:, None] == self._band
         # Positive amplitudes that the data cannot tell apart waste about 40% of the particles.
         most = 2 if self.details else 6 if self.own_columns else 32
@@ -150,8 +162,9 @@ class Unknowns:
 
     def shared_likelihood(self, precision: Array, information: Array) -> tuple[Array, Array]:
         """Blocks (draw, band, column, ...) as one matrix and vector of the shared unknowns."""
-        dense = precision.reshape(len(precision), -1)[:, self._entries] * self._same_band
-        return np.ascontiguousarray(dense), information[:, self._band, self._column]
+        dense = precision.reshape(len(precision), -1).take(self._entries, axis=1)
+        dense *= self._same_band
+        return dense, information.reshape(len(dense), -1).take(self._rows, axis=1)
 
     def to_blocks(self, shared: Array) -> Array:
         """Shared unknowns (draw, inner, unknown) as a `Quadratic` takes them; own ones are 0."""
@@ -160,15 +173,15 @@ class Unknowns:
         blocks[:, self._band, :, self._column] = shared.transpose(2, 0, 1)
         return blocks[:, self.band] if self.own_columns else blocks
 
-    def from_blocks(self, blocks: Array) -> list[Array]:
-        """Each member's coefficients, (draw, inner, block × coefficient)."""
+    def from_blocks(self, blocks: Array) -> Array:
+        """The coefficients (draw, inner, coefficient), from blocks that are exposures."""
         parts = []
         for slot in self.slots:
             own = blocks[..., slot.columns]
             if not slot.layout.per_exposure:
-                own = own[:, self._first[slot.bands] if self.own_columns else slot.bands]
+                own = own[:, self._first[slot.bands]]
             parts.append(own.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1))
-        return parts
+        return np.concatenate(parts, axis=2)
 
     def poses(self, point: Array, coefficients: Array) -> list[Pose]:
         """Each member's state at one point, with one draw of the coefficients."""
@@ -184,7 +197,7 @@ class Unknowns:
         return poses
 
     def blocks_of(self, coefficients: Array) -> Array:
-        """The inverse of `from_blocks`, for all members' (draw, inner, coefficient) at once."""
+        """Coefficients (draw, inner, coefficient) as a `Quadratic` takes them."""
         size, count, _ = coefficients.shape
         shared = np.empty((size, count, self.size))
         for slot in self.slots:

@@ -1,8 +1,9 @@
-"""What importance weights say about themselves."""
+"""Importance weights: what they say about themselves, and the random numbers behind them."""
 
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.kernels.amplitudes import latin_hypercube
 
 
 def normalized(log_weights: Array) -> tuple[Array, float]:
@@ -23,6 +24,17 @@ def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
     """The indices of `count` equally weighted draws, by systematic resampling."""
     marks = (np.arange(count) + rng.random()) / count * weights.sum()
     return np.searchsorted(np.cumsum(weights)[:-1], marks, side="right")
+
+
+def uniforms(rng: np.random.Generator | None, shape: tuple[int, ...], stratified: int = 0) -> Array:
+    """Numbers (batch, row, draw) in (0, 1), or ½ without `rng`. The first `stratified` rows form
+    a Latin hypercube."""
+    if rng is None:
+        return np.full(shape, 0.5)
+    numbers = rng.random(shape)
+    if stratified:
+        latin_hypercube(numbers, rng.random((shape[0], stratified, shape[2])))
+    return numbers.clip(1e-15, 1 - 1e-15)
 
 
 def pareto_k(weights: Array) -> float:

@@ -5,7 +5,9 @@ can use the coadd too, and a `ShapeletModel` also the compiled kernel. In every 
 is (draw, parameter), and lengths are arcsec west and north of the listed position.
 """
 
+import statistics
 from abc import abstractmethod
+from functools import lru_cache
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -57,15 +59,9 @@ class Model(Plugin):
         By default: the middle of the prior, moved over a grid of positions, and moved along
         each other parameter.
         """
-        middle = np.array([np.mean(p.bounds) if p.bounds else p.mean for p in self.parameters])
-        widths = np.array([np.ptp(p.bounds) / 5 if p.bounds else p.sigma for p in self.parameters])
-        # Within 2.5σ of the position prior, finely enough to land on any peak of the seeing.
-        step = max(0.6 * float(np.median(stack.seeing)), 0.15)
-        line = step * np.arange(-np.ceil(1.25 / step), np.ceil(1.25 / step) + 1)
-        grid = np.reshape(np.meshgrid(line, line), (2, -1)).T
-        grid = grid[np.argsort(np.hypot(*grid.T), kind="stable")][: int(0.7 * len(grid))]
-        moved = middle + np.pad(grid, [(0, 0), (0, len(middle) - 2)])
-        return np.concatenate([moved, *(middle + n * np.diag(widths)[2:] for n in (-2, -1, 1, 2))])
+        # Finely enough to land on any peak of the seeing.
+        step = max(0.6 * statistics.median(stack.seeing.tolist()), 0.15)
+        return _guesses(tuple(self.parameters), round(step, 2)).copy()
 
     def wander(self, days: float) -> float:
         """How far, in arcsec, the source may be from its position so long from its epoch."""
@@ -81,6 +77,18 @@ class Model(Plugin):
     def for_sampler(self, sampler: "Sampler") -> Self:
         """This model, with any setting whose default depends on the sampler filled in."""
         return self
+
+
+@lru_cache(maxsize=256)
+def _guesses(parameters: tuple[Parameter, ...], step: float) -> Array:
+    middle = np.array([np.mean(p.bounds) if p.bounds else p.mean for p in parameters])
+    widths = np.array([np.ptp(p.bounds) / 5 if p.bounds else p.sigma for p in parameters])
+    # Within 2.5σ of the position's default prior.
+    line = step * np.arange(-np.ceil(1.25 / step), np.ceil(1.25 / step) + 1)
+    grid = np.reshape(np.meshgrid(line, line), (2, -1)).T
+    grid = grid[np.argsort(np.hypot(*grid.T), kind="stable")][: int(0.7 * len(grid))]
+    moved = middle + np.pad(grid, [(0, 0), (0, len(middle) - 2)])
+    return np.concatenate([moved, *(middle + n * np.diag(widths)[2:] for n in (-2, -1, 1, 2))])
 
 
 class FourierModel(Model):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.fastmath import f32
+from epochfit.kernels.fastmath import clear, f32
 from epochfit.kernels.fourier import transform_images
 from epochfit.kernels.jit import kernel, part
 from epochfit.kernels.normal import cholesky
@@ -14,7 +14,8 @@ from epochfit.kernels.normal import cholesky
 @kernel
 def coadd_exposures(
     gradients: Array,
-    columns: Array,
+    weights: Array,
+    vectors: Array,
     chosen: Array,
     region: Array,
     origin: Array,
@@ -25,74 +26,101 @@ def coadd_exposures(
     measure: Array,
     n_rows: int,
 ) -> tuple[Array, Array, Array]:
-    """The gradient (mode,) of ln L in the sky's transform, its curvature, and what the
-    calibrations take from that: diag(curvature) − rowsᵀ rows, with `rows` (row, 2 × mode).
+    """The gradient ([real, imaginary], mode) of ln L in the sky's transform, its curvature, and
+    what the calibrations take from that: diag(curvature) − rowsᵀ rows, for `rows` (row, 2, mode).
 
-    `gradients` (exposure, ny, nx) are those of ln L in the pixels, and `columns` (exposure,
-    column, ny, nx) the calibrations' effects, of which only the `n_rows` that are `chosen` count,
-    within `region`.
-    `transfer` (exposure, mode) is the PSF, and `measure` each mode's share of d²k / 4π².
+    `gradients` × `weights` (exposure, pixel) is the gradient in the pixels. `vectors` (exposure,
+    2 + column, ny, nx) end in the calibrations' effects, of which the `n_rows` that are `chosen`
+    count, within `region`. `transfer` (exposure, mode) is the PSF, and `measure` each mode's share
+    of d²k / 4π².
     """
-    n_exposures, n_columns, ny, nx = columns.shape
-    n_modes = modes.shape[1]
-    gradient, curvature = np.zeros(n_modes, np.complex128), np.zeros(n_modes)
-    rows, filled = np.empty((n_rows, 2 * n_modes)), 0
+    (n_exposures, n_columns), (ny, nx), n_modes = chosen.shape, region.shape[1:], len(measure)
+    gradient, curvature = np.zeros((2, n_modes)), np.zeros(n_modes)
+    rows, filled = np.empty((n_rows, 2, n_modes)), 0
     images, q = np.empty((1 + n_columns, ny, nx), f32), np.empty((2, n_modes))
-    root_weight = np.empty(n_modes)
+    weight, psf, square = np.empty(n_modes), np.empty((2, n_modes)), np.zeros((2, n_columns**2))
+    kx, ky, qx, qy, real, imaginary = modes[0], modes[1], q[0], q[1], psf[0], psf[1]
     for e in range(n_exposures):
-        j, psf = jacobian[e], transfer[e]
-        area = abs(j[0, 0] * j[1, 1] - j[0, 1] * j[1, 0])
-        count = 0
-        _masked_copy(gradients[e], region[e], images[0])
+        j, given, count = jacobian[e], transfer[e].view(f32), 0
+        xx, xy, yx, yy = j[0, 0], j[0, 1], j[1, 0], j[1, 1]
+        area, level = abs(xx * yy - xy * yx), mean_weight[e]
+        _weighted_copy(gradients[e], weights[e], images[0].reshape(-1))
         for c in range(n_columns):
             if chosen[e, c]:
                 count += 1
-                _masked_copy(columns[e, c], region[e], images[count])
+                column = vectors[e, 2 + c].reshape(-1)
+                _weighted_copy(column, region[e].reshape(-1), images[count].reshape(-1))
         for i in range(n_modes):
-            q[0, i] = j[0, 0] * modes[0, i] + j[1, 0] * modes[1, i]
-            q[1, i] = j[0, 1] * modes[0, i] + j[1, 1] * modes[1, i]
+            qx[i], qy[i] = xx * kx[i] + yx * ky[i], xy * kx[i] + yy * ky[i]
+        for i in range(n_modes):
+            real[i], imaginary[i] = given[2 * i], given[2 * i + 1]
         spectra = transform_images(images[: 1 + count], q, origin[e])
         for i in range(n_modes):
-            weight = mean_weight[e] * area * measure[i]
-            gradient[i] += area * measure[i] * spectra[0, i] * psf[i].conjugate()
-            curvature[i] += weight * (psf[i].real ** 2 + psf[i].imag ** 2)
+            weight[i] = area * measure[i]
+        _add_filtered(spectra[0], psf, weight, gradient)
+        for i in range(n_modes):
+            curvature[i] += level * weight[i] * (real[i] ** 2 + imaginary[i] ** 2)
+        for i in range(n_modes):
             # Past the Nyquist frequency a column's transform only repeats itself.
-            root_weight[i] = math.sqrt(weight) * (max(abs(q[0, i]), abs(q[1, i])) <= math.pi)
-        if count:
-            _add_rows(spectra[1:], root_weight, psf, rows[filled : filled + count])
-            filled += count
+            weight[i] *= level * ((abs(qx[i]) <= math.pi) & (abs(qy[i]) <= math.pi))
+        precision, root = (square[0, : count**2], square[1, : count**2])
+        work = precision.reshape(count, count), root.reshape(count, count)
+        _fill_rows(spectra[1:], psf, weight, work, rows[filled : filled + count])
+        filled += count
     return gradient, curvature, rows
 
 
-@part
-def _masked_copy(source: Array, keep: Array, out: Array) -> None:
-    for j in range(len(out)):
-        for i in range(out.shape[1]):
-            out[j, i] = source[j, i] * f32(keep[j, i])
-
-
 @kernel
-def _add_rows(spectra: Array, root_weight: Array, psf: Array, rows: Array) -> None:
+def mean_weights(light: Array, weights: Array, region: Array) -> Array:
+    """(exposure,): the mean of the `weights` (exposure, pixel) over the square of the `light`."""
+    out = np.empty(len(light))
+    for e in range(len(light)):
+        m, w, keep, power, total = light[e], weights[e], region[e].reshape(-1), 1e-200, 0.0
+        for i in range(len(m)):
+            square = np.float64(m[i]) ** 2 * keep[i]
+            power, total = power + square, total + square * w[i]
+        out[e] = total / power
+    return out
+
+
+@part
+def _weighted_copy(source: Array, weights: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = source[i] * weights[i]
+
+
+@part
+def _add_filtered(spectrum: Array, psf: Array, weight: Array, out: Array) -> None:
+    """Add weight × spectrum × the PSF's conjugate. Each is ([real, imaginary], mode)."""
+    a, b, c, d, real, imaginary = spectrum[0], spectrum[1], psf[0], psf[1], out[0], out[1]
+    for i in range(len(weight)):
+        real[i] += weight[i] * (a[i] * c[i] + b[i] * d[i])
+    for i in range(len(weight)):
+        imaginary[i] += weight[i] * (b[i] * c[i] - a[i] * d[i])
+
+
+@part
+def _fill_rows(spectra: Array, psf: Array, weight: Array, work: tuple, rows: Array) -> None:
     """rows = L⁻¹ Jᵀ W P, for L Lᵀ = 1 + Jᵀ W J, all with the exposure's one mean weight."""
-    count, n_modes = spectra.shape
-    for c in range(count):
-        for i in range(n_modes):
-            spectra[c, i] *= root_weight[i]
-    whitened = spectra.view(np.float64)
-    precision, root = np.zeros((count, count)), np.zeros((count, count))
-    for a in range(count):
+    precision, root = work
+    for a in range(len(rows)):
         for b in range(a + 1):
-            x, y, total = whitened[a], whitened[b], 0.0
-            for i in range(len(x)):
-                total += x[i] * y[i]
+            total = 0.0
+            for half in range(2):
+                x, y = spectra[a, half], spectra[b, half]
+                for i in range(len(x)):
+                    total += weight[i] * x[i] * y[i]
             precision[a, b] = total + (a == b)
     cholesky(precision, root)
-    for a in range(count):
-        row = rows[a]
-        for i in range(n_modes):
-            value = spectra[a, i] * psf[i].conjugate() * root_weight[i]
-            row[2 * i], row[2 * i + 1] = value.real / root[a, a], value.imag / root[a, a]
-        for b in range(a):
-            factor, earlier = root[a, b] / root[a, a], rows[b]
+    for a in range(len(rows)):
+        clear(rows[a, 0])
+        clear(rows[a, 1])
+        _add_filtered(spectra[a], psf, weight, rows[a])
+        for half in range(2):
+            row, scale = rows[a, half], 1 / root[a, a]
+            for b in range(a):
+                factor, earlier = root[a, b], rows[b, half]
+                for i in range(len(row)):
+                    row[i] -= factor * earlier[i]
             for i in range(len(row)):
-                row[i] -= factor * earlier[i]
+                row[i] *= scale

@@ -39,12 +39,14 @@ def draw_shapelets(
     gains: Array,
     nx: int,
     out: Array,
+    tolerance: float,
 ) -> None:
     """Add the convolved functions to `out` (exposure, draw, function, pixel), in float32.
 
     All lengths are pixels. `centres`, `transforms`, `psf_transforms` and `gains` lead with
     (exposure, draw). `terms` is (exposure or 1, component, function, term); `psf_scales` is
-    (exposure, component) and `psf_terms` (exposure, component, term).
+    (exposure, component) and `psf_terms` (exposure, component, term). Each function may be
+    wrong by `tolerance` of its own norm; see `_fold_narrow`.
     """
     n_functions, ny = out.shape[2], out.shape[3] // nx
     x, y = pixel_grid(ny, nx)
@@ -53,7 +55,8 @@ def draw_shapelets(
     table, own, psf = np.zeros((size, top + 1)), np.zeros(size), np.zeros(size)
     products, active = np.zeros((n_functions, size + 3)), np.zeros(n_functions, np.int64)
     scratch = np.zeros((size + 5, RUN), f32)
-    model, work = (centres, transforms, scales, orders, terms), (table, own, psf, products, active)
+    work = table, own, psf, products, active, np.zeros(terms.shape[1:])
+    model = centres, transforms, scales, orders, terms, tolerance
     psfs = psf_transforms, psf_scales, psf_orders, psf_terms, gains
     _draw_pairs(model, psfs, (x, y, nx, ny), work, scratch, out)
 
@@ -62,19 +65,25 @@ def draw_shapelets(
 def _draw_pairs(
     model: tuple, psfs: tuple, grid: tuple, work: tuple, scratch: Array, out: Array
 ) -> None:
-    centres, transforms, scales, orders, terms = model
+    centres, transforms, scales, orders, terms, tolerance = model
     psf_transforms, psf_scales, psf_orders, psf_terms, gains = psfs
-    (x, y, nx, ny), (table, own, psf, products, active) = grid, work
+    (x, y, nx, ny), (table, own, psf, products, active, basis) = grid, work
     n_exposures, n_draws, n_functions, _ = out.shape
     for e in range(n_exposures):
-        basis = terms[e % len(terms)]
+        widest, psf_variance = 0.0, _variance(psf_transforms[e, 0]) / 2
         for b in range(n_draws):
-            t, v, image = transforms[e, b], psf_transforms[e, b], out[e, b]
-            x0, y0 = centres[e, b, 0], centres[e, b, 1]
-            for p in range(len(psf_orders)):
-                if is_zero(psf_terms[e, p], psf_orders[p]):
-                    continue
-                for c in range(len(orders)):
+            widest = max(widest, _variance(transforms[e, b]))
+        for p in range(len(psf_orders)):
+            if is_zero(psf_terms[e, p], psf_orders[p]):
+                continue
+            # All the draws fold alike, so that their differences are smooth.
+            ratio = widest / (psf_variance * psf_scales[e, p] ** 2 + 1e-300)
+            allowed = tolerance * psf_scales[e, p] / (abs(psf_terms[e, p, 0]) + 0.1)
+            kept = _fold_narrow(terms[e % len(terms)], scales, orders, ratio, allowed, basis)
+            for b in range(n_draws):
+                t, v, image = transforms[e, b], psf_transforms[e, b], out[e, b]
+                x0, y0 = centres[e, b, 0], centres[e, b, 1]
+                for c in range(kept, len(orders)):
                     s, r, order = scales[c], psf_scales[e, p], orders[c] + psf_orders[p]
                     ix, ixy, iy = _inverse_root(t, s, v, r)
                     # Beyond this many deviations a term is under 1e-8 of its peak.
@@ -100,12 +109,50 @@ def _draw_pairs(
                     # Functions that share a plain Gaussian differ in it only by a factor.
                     if order in (0, 2) and (count == 1 or (count == 2 and orders[c] == 0)):
                         first, last = active[0], active[count - 1]
-                        ratio = f32(basis[c, last, 0] / basis[c, first, 0] if count == 2 else 0)
+                        factor = f32(basis[c, last, 0] / basis[c, first, 0] if count == 2 else 0)
                         rows = image[first, start:stop], image[last, start:stop]
-                        _add_simple(xs, ys, frame, order, products[0], ratio, rows[0], rows[1])
+                        _add_simple(xs, ys, frame, order, products[0], factor, rows[0], rows[1])
                     elif count:
                         functions = active[:count]
                         _add_any(xs, ys, frame, order, products, functions, scratch, image, start)
+
+
+@inline
+def _variance(t: Array) -> float:
+    """The trace of t tᵀ, which is at least the variance along its major axis."""
+    return t[0, 0] ** 2 + t[0, 1] ** 2 + t[1, 0] ** 2 + t[1, 1] ** 2
+
+
+@part
+def _fold_narrow(
+    terms: Array, scales: Array, orders: Array, ratio: float, allowed: float, out: Array
+) -> int:
+    """Copy `terms` to `out`, less the leading Gaussians that a PSF component hides; how many.
+
+    The next two Gaussians stand in for each, with its flux and second moments. What is left is a
+    fourth derivative, which may be `allowed` times a function's norm. `ratio` is the variance
+    of the basis's unit ellipse over that of the PSF's component.
+    """
+    n_components, n_functions, n_terms = terms.shape
+    for c in range(n_components):
+        for f in range(n_functions):
+            for term in range(n_terms):
+                out[c, f, term] = terms[c, f, term]
+    for c in range(n_components - 2):
+        own, near, far = scales[c] ** 2, scales[c + 1] ** 2, scales[c + 2] ** 2
+        if orders[c] + orders[c + 1] + orders[c + 2] or not 2 * own < near < far / 2:
+            return c
+        error = 0.15 * (near - own) * (far - own) * ratio**2
+        for f in range(n_functions):
+            norm = 0.0
+            for other in range(n_components):
+                norm += abs(terms[other, f, 0]) / math.sqrt(1 + 0.5 * ratio * scales[other] ** 2)
+            if abs(out[c, f, 0]) * error > allowed * norm or not allowed:
+                return c
+        for f in range(n_functions):
+            out[c + 1, f, 0] += out[c, f, 0] * (far - own) / (far - near)
+            out[c + 2, f, 0] -= out[c, f, 0] * (near - own) / (far - near)
+    return max(n_components - 2, 0)
 
 
 @inline

@@ -81,50 +81,71 @@ def _add_component(
 
 @kernel
 def transform_images(images: Array, q: Array, origin: Array) -> Array:
-    """Σ image(x) exp(−i q·(x − origin)) for `images` (image, ny, nx) and any `q` (2, mode).
+    """Σ image(x) exp(−i q·(x − origin)) for `images` (image, ny, nx) and any `q` (2, mode), as
+    float32 (image, [real, imaginary], mode).
 
     Folding each image into its parts even and odd about its middle leaves real sums over a
     quarter of the pixels, which BLAS does as two matrix products.
     """
     n_images, ny, nx = images.shape
     hy, hx, n_modes = (ny + 1) // 2, (nx + 1) // 2, q.shape[1]
-    cos_x, sin_x = _waves(q[0], hx, (nx - 1) / 2)
-    cos_y, sin_y = _waves(q[1], hy, (ny - 1) / 2)
-    even, odd = np.empty((2 * hy, hx), f32), np.empty((2 * hy, hx), f32)
-    with_cos, with_sin = np.empty((2 * hy, n_modes), f32), np.empty((2 * hy, n_modes), f32)
-    real, imaginary = np.empty(n_modes, f32), np.empty(n_modes, f32)
-    out = np.empty((n_images, n_modes), np.complex128)
+    along_x, along_y = np.empty((2, hx + 1, n_modes), f32), np.empty((2, hy + 1, n_modes), f32)
+    _waves(q[0], nx, along_x)
+    _waves(q[1], ny, along_y)
+    folded, sums = np.empty((2, 2 * hy, hx), f32), np.empty((2, 2 * hy, n_modes), f32)
+    out, cos, sin = np.zeros((n_images, 2, n_modes), f32), along_x[0, hx], along_x[1, hx]
     x0, y0 = ((nx - 1) / 2 - origin[0]) / (2 * math.pi), ((ny - 1) / 2 - origin[1]) / (2 * math.pi)
-    cos, sin = np.empty(n_modes, f32), np.empty(n_modes, f32)
+    qx, qy = q[0], q[1]
     for i in range(n_modes):
-        cos[i], sin[i] = cos_sin(x0 * q[0, i] + y0 * q[1, i])
+        cos[i], sin[i] = cos_sin(x0 * qx[i] + y0 * qy[i])
     for n in range(n_images):
-        _fold(images[n], even, odd)
-        np.dot(even, cos_x, with_cos)
-        np.dot(odd, sin_x, with_sin)
-        clear(real)
-        clear(imaginary)
-        for j in range(hy):
-            ee, eo, oe, oo = with_cos[j], with_cos[hy + j], with_sin[j], with_sin[hy + j]
-            c, s = cos_y[j], sin_y[j]
-            for i in range(n_modes):
-                real[i] += ee[i] * c[i] - oo[i] * s[i]
-            for i in range(n_modes):
-                imaginary[i] -= eo[i] * s[i] + oe[i] * c[i]
-        for i in range(n_modes):
-            out[n, i] = complex(real[i], imaginary[i]) * complex(cos[i], -sin[i])
+        _fold(images[n], folded[0], folded[1])
+        np.dot(folded[0], along_x[0, :hx], sums[0])
+        np.dot(folded[1], along_x[1, :hx], sums[1])
+        _sum_rows(sums, along_y, cos, sin, out[n, 0], out[n, 1])
     return out
 
 
-@kernel
-def _waves(q: Array, count: int, middle: float) -> tuple[Array, Array]:
-    """cos and sin of q × (middle − j), shape (count, mode)."""
-    cos, sin = np.empty((count, len(q)), f32), np.empty((count, len(q)), f32)
-    for j in range(count):
-        turns, c, s = (middle - j) / (2 * math.pi), cos[j], sin[j]
+@part
+def _waves(q: Array, size: int, out: Array) -> None:
+    """Fill `out` ([cos, sin], j, mode) for the angles q ((size − 1) / 2 − j), up to the middle.
+
+    Each row is the next turned by q, for which the last row of `out` is borrowed.
+    """
+    count = (size + 1) // 2
+    step_cos, step_sin, nearest = out[0, count], out[1, count], 0.5 * (1 - size % 2)
+    for i in range(len(q)):
+        step_cos[i], step_sin[i] = cos_sin(q[i] / (2 * math.pi))
+    for j in range(count - 1, -1, -1):
+        cos, sin, last_cos, last_sin = out[0, j], out[1, j], out[0, j + 1], out[1, j + 1]
+        # A fresh start now and then keeps rounding from building up.
+        if (count - 1 - j) % 16 == 0:
+            turns = (nearest + count - 1 - j) / (2 * math.pi)
+            for i in range(len(q)):
+                cos[i], sin[i] = cos_sin(turns * q[i])
+            continue
         for i in range(len(q)):
-            c[i], s[i] = cos_sin(turns * q[i])
-    return cos, sin
+            cos[i] = last_cos[i] * step_cos[i] - last_sin[i] * step_sin[i]
+        for i in range(len(q)):
+            sin[i] = last_sin[i] * step_cos[i] + last_cos[i] * step_sin[i]
+
+
+@part
+def _sum_rows(
+    sums: Array, waves: Array, cos: Array, sin: Array, real: Array, imaginary: Array
+) -> None:
+    """Finish a transform along y, and turn its phase back by the angle of `cos` and `sin`."""
+    hy = sums.shape[1] // 2
+    for j in range(hy):
+        ee, eo, oe, oo = sums[0, j], sums[0, hy + j], sums[1, j], sums[1, hy + j]
+        c, s = waves[0, j], waves[1, j]
+        for i in range(len(real)):
+            real[i] += ee[i] * c[i] - oo[i] * s[i]
+        for i in range(len(real)):
+            imaginary[i] -= eo[i] * s[i] + oe[i] * c[i]
+    for i in range(len(real)):
+        x, y = real[i], imaginary[i]
+        real[i], imaginary[i] = x * cos[i] + y * sin[i], y * cos[i] - x * sin[i]
 
 
 @part
@@ -133,10 +154,15 @@ def _fold(image: Array, even: Array, odd: Array) -> None:
     ny, nx = image.shape
     hy = len(even) // 2
     for j in range(hy):
-        for i in range(even.shape[1]):
-            # A middle row or column is its own mirror image.
-            share = (0.5 if 2 * j == ny - 1 else 1.0) * (0.5 if 2 * i == nx - 1 else 1.0)
-            pp, mp = image[ny - 1 - j, nx - 1 - i], image[ny - 1 - j, i]
-            pm, mm = image[j, nx - 1 - i], image[j, i]
-            even[j, i], even[hy + j, i] = share * (pp + mp + pm + mm), share * (pp + mp - pm - mm)
-            odd[j, i], odd[hy + j, i] = share * (pp - mp + pm - mm), share * (pp - mp - pm + mm)
+        upper, lower = image[ny - 1 - j], image[j]
+        ee, eo, oe, oo = even[j], even[hy + j], odd[j], odd[hy + j]
+        for i in range(len(ee)):
+            mirror = np.uint64(nx - 1 - i)
+            pp, mp, pm, mm = upper[mirror], upper[i], lower[mirror], lower[i]
+            ee[i], eo[i] = (pp + mp) + (pm + mm), (pp + mp) - (pm + mm)
+            oe[i], oo[i] = (pp - mp) + (pm - mm), (pp - mp) - (pm - mm)
+        # A middle column or row is its own mirror image, and has been counted twice.
+        if nx % 2:
+            ee[-1], eo[-1] = ee[-1] / 2, eo[-1] / 2
+        for i in range(len(ee) if 2 * j == ny - 1 else 0):
+            ee[i], oe[i] = ee[i] / 2, oe[i] / 2

@@ -37,6 +37,22 @@ def _solve_lower(root: Array, vector: Array, first: int) -> None:
 
 
 @kernel
+def inverse_roots(matrices: Array) -> Array:
+    """L⁻¹ for each of the `matrices` L Lᵀ (batch, n, n)."""
+    n = matrices.shape[1]
+    out, root, column = np.empty(matrices.shape), np.zeros((n, n)), np.zeros(n)
+    for b in range(len(matrices)):
+        cholesky(matrices[b], root)
+        for j in range(n):
+            clear(column)
+            column[j] = 1.0
+            _solve_lower(root, column, j)
+            for i in range(n):
+                out[b, i, j] = column[i]
+    return out
+
+
+@kernel
 def marginal_moments(precision: Array, information: Array, count: int) -> tuple[Array, Array]:
     """Mean (batch, count) and covariance of the last `count` variables of each normal."""
     batch, n = information.shape

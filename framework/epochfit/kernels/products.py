@@ -3,12 +3,7 @@
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel
-
-# With more products than this, BLAS beats the plain loops.
-LOOP_LIMIT = 48
-# With more functions than this, whole images in float64 no longer fit in cache; tiles do.
-MANY_FUNCTIONS, TILE = 8, 256
+from epochfit.kernels.jit import kernel, part
 
 
 @kernel
@@ -20,69 +15,77 @@ def normal_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Arra
     """
     _, n_draws, n, n_pixels = matrix.shape
     n_planes, m, _ = vectors.shape
-    gram, projection = np.empty((n_draws, n_planes, n, n)), np.empty((n_draws, n_planes, n, m))
-    step = min(max(1, 32 // n) if m > 12 else 1, n_draws)
-    plain, weighted = np.empty((n, n_pixels)), np.empty((step * n, n_pixels))
-    doubles, block = np.empty((m, n_pixels)), np.empty((step * n, m))
-    for plane in range(n_planes):
-        w, own = weights[plane], matrix[plane % len(matrix)]
-        for v in range(m):
-            source, copy = vectors[plane, v], doubles[v]
-            for i in range(n_pixels):
-                copy[i] = source[i]
-        for first in range(0, n_draws, step):
-            count = min(step, n_draws - first)
-            for b in range(count):
-                for f in range(n):
-                    source, copy, scaled = own[first + b, f], plain[f], weighted[b * n + f]
-                    for i in range(n_pixels):
-                        copy[i] = source[i]
-                        scaled[i] = source[i] * w[i]
-                _inner(weighted[b * n : (b + 1) * n], plain, gram[first + b, plane])
-            _inner(weighted[: count * n], doubles, block[: count * n])
-            for row in range(count * n):
-                for v in range(m):
-                    projection[first + row // n, plane, row % n, v] = block[row, v]
+    gram, projection = np.zeros((n_draws, n_planes, n, n)), np.zeros((n_draws, n_planes, n, m))
+    _sum_products(matrix, weights, vectors, np.empty(n_pixels), gram, projection)
     return gram, projection
 
 
-@kernel
-def tiled_products(matrix: Array, weights: Array, vectors: Array) -> tuple[Array, Array]:
-    """`normal_products`, a tile of pixels at a time."""
-    _, n_draws, n, n_pixels = matrix.shape
-    n_planes, m, _ = vectors.shape
-    sums, block = np.zeros((n_draws, n_planes, n, n + m)), np.empty((n, n + m))
-    plain, weighted = np.zeros((n + m, TILE)), np.zeros((n, TILE))
-    for plane in range(n_planes):
-        for b in range(n_draws):
-            own, total = matrix[plane % len(matrix), b], sums[b, plane]
-            for start in range(0, n_pixels, TILE):
-                w = weights[plane, start : start + TILE]
-                for f in range(n + m):
-                    source, copy = (own[f] if f < n else vectors[plane, f - n])[start:], plain[f]
-                    for i in range(len(w)):
-                        copy[i] = source[i]
-                for f in range(n):
-                    copy, scaled = plain[f], weighted[f]
-                    for i in range(len(w)):
-                        scaled[i] = copy[i] * w[i]
-                    for i in range(len(w), TILE):
-                        scaled[i] = 0.0
-                np.dot(weighted, plain.T, block)
-                for f in range(n):
-                    for v in range(n + m):
-                        total[f, v] += block[f, v]
-    return sums[..., :n], sums[..., n:]
+@part
+def _sum_products(
+    matrix: Array, weights: Array, vectors: Array, weighted: Array, gram: Array, projection: Array
+) -> None:
+    for plane in range(len(vectors)):
+        w = weights[plane]
+        for b in range(len(gram)):
+            functions, square = matrix[plane % len(matrix), b], gram[b, plane]
+            for f in range(len(functions)):
+                source, total = functions[f], 0.0
+                for i in range(len(w)):
+                    weighted[i] = source[i] * w[i]
+                    total += weighted[i] * source[i]
+                square[f, f] = total
+                # About an empty sky, most of the calibrations' columns are zero.
+                if total != 0:
+                    _dots(weighted, functions[:f], square[f])
+                    _dots(weighted, vectors[plane], projection[b, plane, f])
+                    for g in range(f):
+                        square[g, f] = square[f, g]
+
+
+@part
+def _dots(x: Array, rows: Array, out: Array) -> None:
+    """The product of `x` with each row. Four rows share each load of `x`."""
+    last = len(rows) - 1
+    for first in range(0, len(rows), 4):
+        j, k, m = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a, b, c, d = rows[first], rows[j], rows[k], rows[m]
+        with_a = with_b = with_c = with_d = 0.0
+        for i in range(len(x)):
+            with_a += x[i] * a[i]
+            with_b += x[i] * b[i]
+            with_c += x[i] * c[i]
+            with_d += x[i] * d[i]
+        out[first], out[j], out[k], out[m] = with_a, with_b, with_c, with_d
 
 
 @kernel
-def _inner(left: Array, right: Array, out: Array) -> None:
-    if out.size > LOOP_LIMIT:
-        np.dot(left, right.T, out)
-        return
-    for a in range(len(left)):
-        for b in range(len(right)):
-            x, y, total = left[a], right[b], 0.0
-            for i in range(len(x)):
-                total += x[i] * y[i]
-            out[a, b] = total
+def absorb(
+    gram: Array, products: Array, whitener: Array, fiducial: Array
+) -> tuple[Array, Array, Array]:
+    """α's information and precision, less what calibrations can absorb; and Aᵀ W J L⁻ᵀ.
+
+    `gram` and `products` are those of A with itself and with (g, m₀, J). `whitener` (plane,
+    column, column) is L⁻¹, or has no plane if J holds it; `fiducial` is L⁻¹ Jᵀ W m₀.
+    """
+    n_draws, n_planes, n, m = products.shape
+    information, absorbed = (
+        np.empty((n_draws, n_planes, n)),
+        np.empty((n_draws, n_planes, n, m - 2)),
+    )
+    for b in range(n_draws):
+        for plane in range(n_planes):
+            for f in range(n):
+                total = products[b, plane, f, 0] + products[b, plane, f, 1]
+                for c in range(m - 2):
+                    value = 0.0 if len(whitener) else products[b, plane, f, 2 + c]
+                    for k in range(c + 1 if len(whitener) else 0):
+                        value += whitener[plane, c, k] * products[b, plane, f, 2 + k]
+                    absorbed[b, plane, f, c] = value
+                    total -= value * fiducial[plane, c]
+                information[b, plane, f] = total
+                for g in range(f + 1):
+                    total = gram[b, plane, f, g]
+                    for c in range(m - 2):
+                        total -= absorbed[b, plane, f, c] * absorbed[b, plane, g, c]
+                    gram[b, plane, f, g] = gram[b, plane, g, f] = total
+    return information, gram, absorbed

@@ -6,12 +6,14 @@ approximate: it gives each exposure one mean weight, and makes the sky periodic.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from epochfit.arrays import Array
-from epochfit.kernels.coadd import coadd_exposures
+from epochfit.kernels.coadd import coadd_exposures, mean_weights
 from epochfit.likelihood.linearization import Linearization
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.quadratic import Planes, Quadratic
@@ -29,6 +31,8 @@ NEGLIGIBLE = 0.01
 NEGLIGIBLE_AT_FIRST = 1.0
 # Exposures' calibrations look much alike on the sky; this many rows a source span them.
 ROWS = 24
+# Of those, a row is kept if it takes this share of the least curvature that any leaves.
+FAINT_ROW = 0.003
 CHUNK = 200_000
 
 
@@ -49,11 +53,16 @@ class SkyGrid:
         finest = np.sqrt(np.abs(np.linalg.det(stack.jacobian)).min())
         limit = min(CUTOFF / sharpest, 1.5 * np.pi / finest)
         nx, ny = (limit * period / (2 * np.pi)).astype(int)
-        i, j = np.reshape(np.meshgrid(np.arange(nx + 1), np.arange(-ny, ny + 1)), (2, -1))
-        modes = 2 * np.pi * np.array([i, j]) / period[:, None]
-        keep = (np.hypot(*modes) <= limit) & ((i > 0) | (j >= 0))
-        measure = np.where((i == 0) & (j == 0), 1, 2) / period.prod()
-        return cls(np.ascontiguousarray(modes[:, keep]), measure[keep])
+        cycles, copies = _half_ellipse(int(nx), int(ny))
+        return cls(cycles * (2 * np.pi / period[:, None]), copies / period.prod())
+
+
+@lru_cache(maxsize=64)
+def _half_ellipse(nx: int, ny: int) -> tuple[Array, Array]:
+    """Whole numbers of cycles (2, mode), up to these, and how many modes each stands for."""
+    i, j = np.reshape(np.meshgrid(np.arange(nx + 1), np.arange(-ny, ny + 1)), (2, -1))
+    keep = (np.hypot(i / (nx + 0.5), j / (ny + 0.5)) <= 1) & ((i > 0) | (j >= 0))
+    return np.array([i[keep], j[keep]]), np.where((i == 0) & (j == 0), 1, 2)[keep]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +86,19 @@ class Coadd:
         """`band` (exposure,) numbers the bands from 0, and `centres` (source, 2) are the listed
         positions. There are no `members` for an empty sky."""
         stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
-        negligible = NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST
+        strength = np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:]
+        chosen = strength > (NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST)
+        # A calibration that is left out must not keep the share of the source that it soaked up.
+        gradient = (
+            linearization.gradient
+            if members
+            else linearization.residual_at(linearization.offsets * chosen)
+        )
         per_exposure = (
-            (linearization.gradient * linearization.weights).reshape(stack.pixels.shape),
-            linearization.columns.reshape(len(stack), -1, *stack.shape),
-            np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:] > negligible,
+            gradient,
+            linearization.weights,
+            linearization.vectors.reshape(len(stack), -1, *stack.shape),
+            chosen,
             stack.region,
             stack.origin,
             stack.jacobian,
@@ -96,19 +113,21 @@ class Coadd:
         for number in range(count):
             which = band == number if count > 1 else slice(None)
             arrays = [np.ascontiguousarray(array[which]) for array in per_exposure]
-            on_grid = grid.modes, grid.measure, int(arrays[2].sum())
+            on_grid = grid.modes, grid.measure, int(arrays[3].sum())
             gradient, curvature, rows = coadd_exposures(*arrays, *on_grid)
-            weight = np.repeat(np.maximum(curvature, 1e-12 * curvature.max() + 1e-200), 2)
+            weight = np.maximum(curvature, 1e-12 * curvature.max() + 1e-200)
             fiducial = np.zeros(len(curvature), complex)
             for pose, spectrum in zip(poses, spectra, strict=True):
                 fiducial += pose.coefficients[which][0] @ spectrum
-            rows = _compress(rows / np.sqrt(weight), rank) / np.sqrt(weight)
+            rows *= weight**-0.5
+            rows = _compress(rows, rank) * weight**-0.5
             weights.append(weight)
-            planes.append(np.vstack([gradient.view(float) / weight, fiducial.view(float), rows]))
-        vectors = np.zeros((count, max(map(len, planes)), len(weights[0])), np.float32)
+            planes.append(np.vstack([[gradient / weight, [fiducial.real, fiducial.imag]], rows]))
+        # Real and imaginary parts alternate, as in a model's transform.
+        vectors = np.zeros((count, max(map(len, planes)), len(weights[0]), 2), np.float32)
         for target, plane in zip(vectors, planes, strict=True):
-            target[: len(plane)] = plane
-        summed = Planes.of(np.array(weights), vectors)
+            target[: len(plane), :, 0], target[: len(plane), :, 1] = plane[:, 0], plane[:, 1]
+        summed = Planes.of(np.repeat(weights, 2, axis=1), vectors.reshape(*vectors.shape[:2], -1))
         return cls(grid.modes, summed, linearization.log_likelihood + summed.constant.sum())
 
 
@@ -131,7 +150,9 @@ class CoaddLikelihood:
             ]
             matrix = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
             terms.append(self._coadd.planes.terms(matrix.view(np.float32)[None])[:2])
-        information, precision = (np.concatenate(term) for term in zip(*terms, strict=True))
+        information, precision = (
+            terms[0] if len(terms) == 1 else map(np.concatenate, zip(*terms, strict=True))
+        )
         return Quadratic(np.full(count, self._coadd.constant), information, precision)
 
 
@@ -143,13 +164,21 @@ def _mean_weights(about: Linearization, centres: Array | None) -> Array:
         nothing = np.zeros((len(centres), 2, 2))
         light = render_shapelets(about.stack, centres[None], nothing, (scales, orders, terms[None]))
         light = light.sum(axis=(1, 2))
-    power = np.square(light, dtype=float) * about.stack.region.reshape(light.shape)
-    return np.einsum("ep,ep->e", power, about.weights) / (power.sum(axis=1) + 1e-200)
+    return mean_weights(np.ascontiguousarray(light), about.weights, about.stack.region)
 
 
 def _compress(rows: Array, rank: int) -> Array:
-    """Fewer rows with nearly the same rowsᵀ rows, and never more: a randomised range finder."""
-    if len(rows) <= 1.5 * rank:
+    """Fewer whitened `rows` (row, 2, mode), with nearly the same rowsᵀ rows and never more."""
+    if len(rows) < 2:
         return rows
-    sketch = np.random.default_rng(0).standard_normal((rank, len(rows))) @ rows
-    return np.linalg.qr(rows @ sketch.T)[0].T @ rows
+    flat = rows.reshape(len(rows), -1)
+    if len(flat) > 1.5 * rank:
+        # A randomised range finder.
+        flat = np.linalg.qr(flat @ (_sketch(rank, len(flat)) @ flat).T)[0].T @ flat
+    strength, directions, _ = lapack.dsyev(flat @ flat.T)
+    kept = directions[:, strength > FAINT_ROW * (1 - strength[-1])]
+    return (kept.T @ flat).reshape(-1, *rows.shape[1:])
+
+
+def _sketch(rank: int, size: int) -> Array:
+    return np.random.default_rng(0).random((rank, size)) - 0.5

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.kernels.normal import inverse_roots
 from epochfit.kernels.products import normal_products
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.nuisance import Nuisance, geometry_derivatives
@@ -65,7 +66,7 @@ class Linearization:
     @cached_property
     def whitener(self) -> Array:
         """(exposure, column, column): L⁻¹."""
-        return np.linalg.inv(np.linalg.cholesky(np.eye(self.nuisance.size) + self.gram[:, 2:, 2:]))
+        return inverse_roots(np.eye(self.nuisance.size) + self.gram[:, 2:, 2:])
 
     @cached_property
     def covariance(self) -> Array:
@@ -95,7 +96,11 @@ class Linearization:
     @cached_property
     def residual(self) -> Array:
         """The data less the fiducial model at the best offsets."""
-        return self.vectors[:, 0] - self._effect(self.offsets)
+        return self.residual_at(self.offsets)
+
+    def residual_at(self, offsets: Array) -> Array:
+        """The same at other `offsets` (exposure, column)."""
+        return self.vectors[:, 0] - self._effect(offsets) if offsets.any() else self.vectors[:, 0]
 
     @cached_property
     def log_likelihood(self) -> float:

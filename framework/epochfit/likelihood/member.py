@@ -58,6 +58,8 @@ class Member:
     model: Model
     placement: Placement
     per_exposure: bool = False
+    tolerance: float = 0.0
+    """The error that is allowed in its images, over their norm."""
 
     @property
     def can_coadd(self) -> bool:
@@ -69,7 +71,8 @@ class Member:
         if isinstance(model, ShapeletModel):
             scales, orders, terms = model.compound.packed
             ellipses = model.centres(view, values), model.transforms(values)
-            return render_shapelets(view, *ellipses, (scales, orders, terms[None]), changes)
+            packed = scales, orders, terms[None]
+            return render_shapelets(view, *ellipses, packed, changes, self.tolerance)
         if changes is None:
             return self._general_matrix(view, values)
         draws = zip(_perturbed(view, changes), values, strict=True)
@@ -79,7 +82,8 @@ class Member:
         """Float32 (exposure, change, pixel): A α under each of the `changes`."""
         if isinstance(self.model, ShapeletModel):
             view = self.placement.view(stack)
-            return render_shapelets(view, *self._shapelet(view, pose), changes)[:, :, 0]
+            shapelet = self._shapelet(view, pose)
+            return render_shapelets(view, *shapelet, changes, self.tolerance)[:, :, 0]
         matrix = self.matrix(stack, np.tile(pose.values, (changes.shape[1], 1)), changes)
         return np.einsum("ebcp,ec->ebp", matrix, pose.coefficients).astype(np.float32)
 

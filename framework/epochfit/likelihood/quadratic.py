@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.products import MANY_FUNCTIONS, normal_products, tiled_products
+from epochfit.kernels.products import absorb, normal_products
 from epochfit.likelihood.member import Member
 
 
@@ -59,8 +59,8 @@ class Planes:
     """(plane, pixel): W."""
     vectors: Array
     """Float32 (plane, 2 + column, pixel): g, m₀ and J."""
-    whitener: Array | None
-    """(plane, column, column): L⁻¹, unless J already holds it."""
+    whitener: Array
+    """(plane, column, column): L⁻¹; it has no plane if J already holds it."""
     absorbed: Array
     """(plane, column): L⁻¹ Jᵀ W m₀."""
     constant: Array
@@ -70,7 +70,11 @@ class Planes:
     def of(cls, weights: Array, vectors: Array, whitener: Array | None = None) -> Self:
         fiducial = np.ascontiguousarray(vectors[:, None, 1:2])
         products = normal_products(fiducial, weights, vectors)[1][0, :, 0]
-        absorbed = products[:, 2:] if whitener is None else _apply(whitener, products[:, 2:])
+        absorbed = products[:, 2:].copy()
+        if whitener is None:
+            whitener = np.empty((0, 0, 0))
+        else:
+            absorbed = (whitener @ absorbed[..., None])[..., 0]
         constant = -products[:, 0] - 0.5 * (products[:, 1] - np.square(absorbed).sum(axis=1))
         return cls(weights, vectors, whitener, absorbed, constant)
 
@@ -79,14 +83,5 @@ class Planes:
 
         `matrix` is (plane or 1, draw, coefficient, pixel).
         """
-        summed = tiled_products if matrix.shape[2] > MANY_FUNCTIONS else normal_products
-        gram, products = summed(matrix, self.weights[which], self.vectors[which])
-        absorbed = products[..., 2:]
-        if self.whitener is not None:
-            absorbed = absorbed @ self.whitener[which].mT
-        information = products[..., 0] + products[..., 1] - _apply(absorbed, self.absorbed[which])
-        return information, gram - absorbed @ absorbed.mT, absorbed
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("...ij,...j->...i", matrices, vectors)
+        sums = normal_products(matrix, self.weights[which], self.vectors[which])
+        return absorb(*sums, self.whitener[which], self.absorbed[which])

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.inference.space import StandardSpace
 from epochfit.interfaces.model import FourierModel, Model
-from epochfit.interfaces.parameter import StandardSpace
 from epochfit.likelihood.member import Member, Placement, Pose
 from epochfit.stamp import Stamp
 from epochfit.testing.parameters import check_guesses, check_parameters

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.interfaces.parameter import Parameter, StandardSpace
+from epochfit.inference.space import StandardSpace
+from epochfit.interfaces.parameter import Parameter
 from epochfit.interfaces.reader import ExposureInfo, PsfImage
 from epochfit.psf import PsfStack, fit_psf
 from epochfit.simulate import CENTRE, NOISE

@@ -8,8 +8,9 @@ from scipy.stats import genpareto, norm
 
 import epochfit
 from epochfit.inference.posterior import Posterior
+from epochfit.inference.space import StandardSpace
 from epochfit.inference.weights import pareto_k
-from epochfit.interfaces.parameter import POSITION, StandardSpace
+from epochfit.interfaces.parameter import POSITION
 from galsim_survey import basis_profile, listed, observe, random_visits
 from scenes import scenes_of
 

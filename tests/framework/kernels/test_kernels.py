@@ -10,7 +10,7 @@ from epochfit.kernels.fourier import transform_images, transform_shapelets
 from epochfit.kernels.moments import adaptive_moments, sum_rings
 from epochfit.kernels.normal import draw_bounded, draw_normal, marginal_moments, truncated_normal
 from epochfit.kernels.pixels import block_sums, choose_pixels, core_sums, scaled_residuals
-from epochfit.kernels.products import normal_products, tiled_products
+from epochfit.kernels.products import absorb, normal_products
 from epochfit.shapelets import Basis
 
 GALAXY, PSF = np.array([[2.4, 0.5], [-0.3, 1.5]]), np.array([[1.6, 0.0], [0.3, 1.9]])
@@ -31,7 +31,7 @@ def test_draw_is_the_numerical_convolution(order, psf_order):
     scales, orders, terms = basis.packed
     own = centre[None, None], GALAXY[None, None], scales, orders, terms[None]
     other = PSF[None, None], psf.packed[0][None], psf.packed[1], psf.packed[2][:, 0][None]
-    draw_shapelets(*own, *other, np.ones((1, 1)), nx, out)
+    draw_shapelets(*own, *other, np.ones((1, 1)), nx, out, 0.0)
 
     x, y = np.meshgrid(*[np.arange(-120, 121) / 3] * 2)
     kernel = evaluate(psf, (0, 0), PSF, x, y)
@@ -54,7 +54,7 @@ def test_shapelet_transform_is_the_fourier_integral():
     )
 
 
-@pytest.mark.parametrize("shape", [(8, 11), (9, 6)])
+@pytest.mark.parametrize("shape", [(8, 11), (9, 6), (71, 40)])
 def test_image_transform_is_the_direct_sum(shape):
     rng = np.random.default_rng(1)
     images, modes = rng.normal(size=(2, *shape)).astype(np.float32), rng.normal(size=(2, 29))
@@ -62,21 +62,35 @@ def test_image_transform_is_the_direct_sum(shape):
     y, x = np.indices(shape).reshape(2, -1)
     waves = np.exp(-1j * (np.outer(x - origin[0], modes[0]) + np.outer(y - origin[1], modes[1])))
     twin = images.reshape(2, -1) @ waves
-    np.testing.assert_allclose(transform_images(images, modes, origin), twin, atol=5e-5)
+    real, imaginary = transform_images(images, modes, origin).swapaxes(0, 1)
+    np.testing.assert_allclose(real + 1j * imaginary, twin, atol=5e-6 * np.sqrt(len(x)))
 
 
 @pytest.mark.parametrize(("functions", "vectors"), [(1, 3), (2, 20), (12, 9)])
-@pytest.mark.parametrize("summed", [normal_products, tiled_products])
-def test_normal_products_keep_double_precision(summed, functions, vectors):
+def test_normal_products_keep_double_precision(functions, vectors):
     rng = np.random.default_rng(2)
     matrix = rng.normal(size=(3, 37, functions, 301)).astype(np.float32)
     weights, others = rng.random((3, 301)), rng.normal(size=(3, vectors, 301)).astype(np.float32)
-    gram, projection = summed(matrix, weights, others)
+    gram, projection = normal_products(matrix, weights, others)
     weighted = matrix * weights[:, None, None]
     np.testing.assert_allclose(gram, np.einsum("ebip,ebjp->beij", weighted, matrix), atol=1e-11)
     np.testing.assert_allclose(
         projection, np.einsum("ebip,ejp->beij", weighted, others), atol=1e-11
     )
+
+
+@pytest.mark.parametrize("whitened", [False, True])
+def test_absorbing_is_the_matrix_algebra(whitened):
+    rng = np.random.default_rng(7)
+    root, products = rng.normal(size=(2, 3, 2, 4, 7))
+    whitener, fiducial = np.tril(rng.normal(size=(2, 5, 5))), rng.normal(size=(2, 5))
+    twin = products[..., 2:] if whitened else products[..., 2:] @ whitener.mT
+    found = absorb(root @ root.mT, products, whitener[:0] if whitened else whitener, fiducial)
+    information = products[..., :2].sum(axis=3) - (twin @ fiducial[..., None])[..., 0]
+    for value, expected in zip(
+        found, (information, root @ root.mT - twin @ twin.mT, twin), strict=True
+    ):
+        np.testing.assert_allclose(value, expected)
 
 
 def test_adaptive_moments_recover_a_gaussian():
