@@ -8,7 +8,6 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.job import Job
 from epochfit.fitting.sightings import Sightings
-from epochfit.interfaces.model import Model, ShapeletModel
 from epochfit.kernels.moments import sum_rings
 from epochfit.psf import FWHM_PER_SIGMA
 
@@ -19,9 +18,6 @@ MAX_EXPOSURES = 12
 MIN_REACH, MIN_RADIUS, RING = 1.8, 3.4, 0.5
 # The stamp's radius over the reach leaves a rim that shows the wings and the sky.
 RIM = 1.4
-# A model with Gaussians wider than this many half-light radii needs a stamp this much larger,
-# or its flux would hang on light that no pixel sees.
-WIDE, WINGS = 2.0, 1.4
 MIN_PIXELS = 6
 # Those least sizes also serve a band whose PSF is this much wider. A wider one enlarges them, or
 # its stamp would miss its light, and its neighbours would go unnoticed.
@@ -52,15 +48,10 @@ def measure_footprints(job: Job, rows: Array) -> Array:
     for source in present.tolist():
         days = np.abs(job.times - job.epoch(rows[source])).max(initial=0.0)
         models = [job.config.recipes[label].model for label in job.labels(rows[source])]
-        radius[source] *= WINGS if any(map(_has_wings, models)) else 1.0
         radius[source] += max(model.wander(float(days)) for model in models)
     if job.config.fit.stamp_radius is not None:
         radius[present] = job.config.fit.stamp_radius
     return np.column_stack([reach, np.minimum(radius, largest)])
-
-
-def _has_wings(model: Model) -> bool:
-    return isinstance(model, ShapeletModel) and model.compound.packed[0].max() > WIDE
 
 
 def _seeing(sightings: Sightings, chosen: Array) -> tuple[Array, Array, Array]:

@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from epochfit.arrays import Array
 from epochfit.fitting.job import Job, layout_of
 from epochfit.fitting.neighbours import Cleared
 from epochfit.inference.unknowns import Unknowns
 from epochfit.interfaces.wrappers import Hypothesis
-from epochfit.likelihood.coadd import Coadd, CoaddLikelihood, SkyGrid
+from epochfit.likelihood.coadd import Coadd, CoaddLikelihood
 from epochfit.likelihood.exposures import ExposureLikelihood
 from epochfit.likelihood.linearization import Linearization, linearize
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.nuisance import Nuisance
 from epochfit.likelihood.quadratic import Likelihood
+from epochfit.likelihood.sky_grid import SkyGrid
 
 # A coadd gives each exposure one weight. Where the source's own photons raise the variance this
 # many times, it leads the search for the best fit astray.
@@ -36,6 +36,7 @@ class Scene:
         self.bands = [band for band in job.bands if band in names]
         self.band = np.array([self.bands.index(name) for name in names])
         """(exposure,): indexes `bands`."""
+        self._grids: dict[bool, SkyGrid] = {}
 
     def bands_of(self, member: int) -> list[str]:
         """The bands in which some stamp shows a member."""
@@ -102,12 +103,9 @@ class Scene:
     def _coadd(
         self, about: Linearization, members: Sequence[Member], poses: Sequence[Pose]
     ) -> Coadd:
-        return Coadd.of(about, members, poses, self.band, *self._grid)
-
-    @cached_property
-    def _grid(self) -> tuple[SkyGrid, Array]:
-        """The coadds' wavenumbers, and the members' listed positions."""
-        centres = np.array([placement.offset for placement in self.cutout.placements])
-        radii = self.cutout.group.footprints[:, 1:]
-        width = (centres + radii).max(axis=0) - (centres - radii).min(axis=0)
-        return SkyGrid.covering(self.stack, width), centres
+        wings = any(member.has_wings for member in members)
+        if wings not in self._grids:
+            centres = np.array([placement.offset for placement in self.cutout.placements])
+            radii = self.cutout.group.footprints[:, 1]
+            self._grids[wings] = SkyGrid.covering(self.stack, centres, radii, wings=wings)
+        return Coadd.of(about, members, poses, self.band, self._grids[wings])

@@ -6,7 +6,6 @@ approximate: it gives each exposure one mean weight, and makes the sky periodic.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -17,14 +16,10 @@ from epochfit.kernels.coadd import coadd_exposures, mean_weights
 from epochfit.likelihood.linearization import Linearization
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.quadratic import Planes, Quadratic
+from epochfit.likelihood.sky_grid import SkyGrid
 from epochfit.rendering import psf_spectra, render_shapelets
-from epochfit.stack import Stack
 from epochfit.stamp import POINT
 
-# The period, in widths of the pixels used, keeps the wings of the copies off those pixels.
-PADDING = 1.25
-# At this k σ a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
-CUTOFF = 3.8
 # A calibration with less weight than this changes no error bar by as much as 0.5%.
 NEGLIGIBLE = 0.01
 # The coadd of an empty sky only finds a start.
@@ -34,35 +29,6 @@ ROWS = 24
 # Of those, a row is kept if it takes this share of the least curvature that any leaves.
 FAINT_ROW = 0.003
 CHUNK = 200_000
-
-
-@dataclass(frozen=True, eq=False)
-class SkyGrid:
-    """Half of a disc of wavenumbers: the other half is its conjugate."""
-
-    modes: Array
-    """(2, mode), in radians an arcsec."""
-    measure: Array
-    """(mode,): d²k / 4π², doubled for the other half."""
-
-    @classmethod
-    def covering(cls, stack: Stack, width: Array) -> Self:
-        """The grid for pixels that span `width` (2,) arcsec."""
-        period = PADDING * width
-        sharpest = np.sqrt(np.linalg.eigvalsh(stack.psf_covariance).min())
-        finest = np.sqrt(np.abs(np.linalg.det(stack.jacobian)).min())
-        limit = min(CUTOFF / sharpest, 1.5 * np.pi / finest)
-        nx, ny = (limit * period / (2 * np.pi)).astype(int)
-        cycles, copies = _half_ellipse(int(nx), int(ny))
-        return cls(cycles * (2 * np.pi / period[:, None]), copies / period.prod())
-
-
-@lru_cache(maxsize=64)
-def _half_ellipse(nx: int, ny: int) -> tuple[Array, Array]:
-    """Whole numbers of cycles (2, mode), up to these, and how many modes each stands for."""
-    i, j = np.reshape(np.meshgrid(np.arange(nx + 1), np.arange(-ny, ny + 1)), (2, -1))
-    keep = (np.hypot(i / (nx + 0.5), j / (ny + 0.5)) <= 1) & ((i > 0) | (j >= 0))
-    return np.array([i[keep], j[keep]]), np.where((i == 0) & (j == 0), 1, 2)[keep]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +47,8 @@ class Coadd:
         poses: Sequence[Pose],
         band: Array,
         grid: SkyGrid,
-        centres: Array,
     ) -> Self:
-        """`band` (exposure,) numbers the bands from 0, and `centres` (source, 2) are the listed
-        positions. There are no `members` for an empty sky."""
+        """`band` (exposure,) numbers the bands from 0. There are no `members` for an empty sky."""
         stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
         strength = np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:]
         chosen = strength > (NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST)
@@ -103,9 +67,9 @@ class Coadd:
             stack.origin,
             stack.jacobian,
             psf_spectra(stack.psfs, grid.modes, stack.jacobian),
-            _mean_weights(linearization, None if members else centres),
+            _mean_weights(linearization, None if members else grid.centres),
         )
-        rank, count = ROWS * len(centres) + neighbours, band.max() + 1
+        rank, count = ROWS * len(grid.centres) + neighbours, band.max() + 1
         spectra = [
             m.fourier(p.values[None], grid.modes)[0] for m, p in zip(members, poses, strict=True)
         ]
@@ -120,7 +84,8 @@ class Coadd:
             for pose, spectrum in zip(poses, spectra, strict=True):
                 fiducial += pose.coefficients[which][0] @ spectrum
             rows *= weight**-0.5
-            rows = _compress(rows, rank) * weight**-0.5
+            # Light beyond the pixels is free, just as that which a calibration could mimic.
+            rows = np.vstack([_compress(rows, rank), grid.beyond]) * weight**-0.5
             weights.append(weight)
             planes.append(np.vstack([[gradient / weight, [fiducial.real, fiducial.imag]], rows]))
         # Real and imaginary parts alternate, as in a model's transform.

@@ -14,6 +14,8 @@ from epochfit.stamp import Stamp
 # A stamp holds most of its source. What folds back from further out matters less still in the
 # PSF's remainder, which is about a per cent of it.
 PADDING, REMAINDER_PADDING = 2.0, 1.3
+# A Gaussian wider than this many half-light radii is a wing.
+WIDE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,11 @@ class Member:
     @property
     def can_coadd(self) -> bool:
         return isinstance(self.model, FourierModel) and not (self.per_exposure or self.model.moves)
+
+    @property
+    def has_wings(self) -> bool:
+        """Whether much of its light may lie far beyond its pixels."""
+        return isinstance(self.model, ShapeletModel) and self.model.compound.packed[0].max() > WIDE
 
     def matrix(self, stack: Stack, values: Array, changes: Array | None = None) -> Array:
         """Float32 (exposure, draw, coefficient, pixel), for `values` (draw, parameter)."""

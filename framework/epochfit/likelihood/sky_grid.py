@@ -1,0 +1,72 @@
+"""The wavenumbers of a coadd, on which the sky around a group repeats for ever."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+import scipy.fft
+
+from epochfit.arrays import Array
+from epochfit.stack import Stack
+
+# The period, in widths of a lone source's pixels, keeps the copies' light off those pixels. It is longer
+# for a model with wide wings, such as a bulge.
+PADDING, WING_PADDING = 1.2, 1.7
+# At this k σ a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
+CUTOFF = 3.8
+# The waves, in cycles a period, that span a model's wings beyond the pixels.
+WING_WAVES = ((0, 0), (1, 0), (0, 1), (1, 1), (1, -1))
+
+
+@dataclass(frozen=True, eq=False)
+class SkyGrid:
+    """Half of an ellipse of wavenumbers: the other half is its conjugate."""
+
+    modes: Array
+    """(2, mode), in radians an arcsec."""
+    measure: Array
+    """(mode,): d²k / 4π², doubled for the other half."""
+    centres: Array
+    """(source, 2): the listed positions, in arcsec."""
+    beyond: Array
+    """(row, [real, imaginary], mode): orthonormal, smooth light where no pixel is used."""
+
+    @classmethod
+    def covering(cls, stack: Stack, centres: Array, radii: Array, *, wings: bool) -> Self:
+        """The grid for the pixels within `radii` (source,) of `centres`."""
+        low, high = (centres - radii[:, None]).min(axis=0), (centres + radii[:, None]).max(axis=0)
+        period = high - low + 2 * ((WING_PADDING if wings else PADDING) - 1) * radii.max()
+        sharpest = np.sqrt(np.linalg.eigvalsh(stack.psf_covariance).min())
+        finest = np.sqrt(np.abs(np.linalg.det(stack.jacobian)).min())
+        limit = min(CUTOFF / sharpest, 1.5 * np.pi / finest)
+        nx, ny = (limit * period / (2 * np.pi)).astype(int).tolist()
+        cycles, copies = _half_ellipse(nx, ny)
+        discs = np.hstack([centres / period, radii[:, None] / period]).round(4)
+        beyond = _beyond(nx, ny, tuple(map(tuple, discs.tolist())))
+        return cls(cycles * (2 * np.pi / period[:, None]), copies / period.prod(), centres, beyond)
+
+
+@lru_cache(maxsize=64)
+def _half_ellipse(nx: int, ny: int) -> tuple[Array, Array]:
+    """Whole numbers of cycles (2, mode), up to these, and how many modes each stands for."""
+    i, j = np.reshape(np.meshgrid(np.arange(nx + 1), np.arange(-ny, ny + 1)), (2, -1))
+    keep = (np.hypot(i / (nx + 0.5), j / (ny + 0.5)) <= 1) & ((i > 0) | (j >= 0))
+    return np.array([i[keep], j[keep]]), np.where((i == 0) & (j == 0), 1, 2)[keep]
+
+
+@lru_cache(maxsize=32)
+def _beyond(nx: int, ny: int, discs: tuple[tuple[float, ...], ...]) -> Array:
+    """`SkyGrid.beyond`, outside `discs`: each is (x, y, x radius, y radius) in periods."""
+    x, y = np.meshgrid(np.arange(2 * nx + 2) / (2 * nx + 2), np.arange(2 * ny + 2) / (2 * ny + 2))
+    outside = np.ones(x.shape, bool)
+    for x0, y0, a, b in discs:
+        outside &= np.hypot(((x - x0 + 0.5) % 1 - 0.5) / a, ((y - y0 + 0.5) % 1 - 0.5) / b) > 1
+    waves = np.array([outside * np.cos(2 * np.pi * (i * x + j * y)) for i, j in WING_WAVES])
+    flat = waves.reshape(len(waves), -1)
+    strength, directions = np.linalg.eigh(flat @ flat.T)
+    kept = strength > 1e-6 * x.size
+    waves = np.tensordot(directions[:, kept] / np.sqrt(strength[kept]), waves, (0, 0))
+    (i, j), copies = _half_ellipse(nx, ny)
+    spectra = scipy.fft.rfft2(waves, norm="ortho")[:, j, i] * np.sqrt(copies)
+    return np.stack([spectra.real, spectra.imag], axis=1)
