@@ -10,6 +10,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import PsfImage
 from epochfit.kernels.draw import draw_shapelets
+from epochfit.kernels.geometry import perturb_ellipses
 from epochfit.kernels.moments import adaptive_moments
 from epochfit.shapelets.hermite import term_count
 
@@ -171,10 +172,4 @@ class PsfStack:
         """Gains, centres and transforms, each (exposure, draw, ...), after the geometry and
         any further `changes` (exposure or 1, draw, 6) to it."""
         geometry = self.geometry[:, None] if changes is None else self.geometry[:, None] + changes
-        g1, g2 = geometry[..., 4], geometry[..., 5]
-        # Of unit determinant, and equal to a shear by (g1, g2) to second order.
-        diagonal = np.sqrt(1 + g1**2 + g2**2)
-        distortion = np.stack([diagonal + g1, g2, g2, diagonal - g1], axis=-1)
-        distortion = (distortion * np.exp(geometry[..., 3:4])).reshape(*g1.shape, 2, 2)
-        centres = (distortion @ self.centres[:, None, :, None])[..., 0] + geometry[..., 1:3]
-        return np.exp(geometry[..., 0]), centres, distortion @ self.transforms[:, None]
+        return perturb_ellipses(self.centres, self.transforms, np.ascontiguousarray(geometry))

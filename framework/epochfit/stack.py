@@ -8,6 +8,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import ExposureInfo
+from epochfit.kernels.geometry import inverses
 from epochfit.psf import FWHM_PER_SIGMA, PsfStack
 
 _PER_EXPOSURE = ("pixels", "weights", "region", "origin", "jacobian", "psfs", "exposures", "infos")
@@ -62,7 +63,7 @@ class Stack:
     @cached_property
     def to_pixels(self) -> Array:
         """(exposure, 2, 2): the inverse of the Jacobian."""
-        return np.linalg.inv(self.jacobian)
+        return inverses(np.ascontiguousarray(self.jacobian, float))
 
     @cached_property
     def psf_covariance(self) -> Array:

@@ -52,8 +52,13 @@ class BestFit:
         return self.unknowns.slots[sum(label is not None for label in self.hypothesis[:member])]
 
     def starts(self) -> dict[tuple[int, str], Peak]:
-        """Each member's part of the peak, from which another hypothesis can climb."""
+        """Each member's part of the peak, from which another hypothesis can climb.
+
+        A lone member has none: it starts afresh, so that it finds its rival peaks.
+        """
         peak, parts = self.peaks[0], {}
+        if len(self.hypothesis) == 1:
+            return {}
         precision = np.linalg.inv(peak.covariance)
         for member, label in enumerate(self.hypothesis):
             if label is not None:

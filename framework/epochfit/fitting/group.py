@@ -70,10 +70,12 @@ class _Search:
     def fit(self, hypothesis: Hypothesis) -> BestFit:
         if hypothesis in self._fits:
             return self._fits[hypothesis]
-        # A lone member starts afresh, so that it finds its rival peaks.
-        starts = self.starts if len(hypothesis) > 1 else {}
         fit = find_best_fit(
-            self.scene, hypothesis, starts, least_misfit=self._least_misfit, rounds=self._rounds
+            self.scene,
+            hypothesis,
+            self.starts,
+            least_misfit=self._least_misfit,
+            rounds=self._rounds,
         )
         self._least_misfit = min(self._least_misfit, fit.about.misfit)
         self.starts, self._fits[hypothesis] = fit.starts() | self.starts, fit
@@ -152,6 +154,8 @@ def _failures(scene: Scene, labels: Sequence[Sequence[str]]) -> dict[tuple[int, 
             try:
                 alone = with_label((None,) * len(labels), member, label)
                 _sample(scene, find_best_fit(scene, alone, {}))
+            except MACHINE_FAULTS:
+                raise
             except Exception:
                 failures[member, label] = traceback.format_exc()
     return failures

@@ -8,7 +8,6 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.best_fit import BestFit, objective_of
 from epochfit.fitting.scene import Scene
-from epochfit.flags import Flag
 from epochfit.inference.peaks import MAX_ITERATIONS, climb
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.weights import resample
@@ -19,8 +18,9 @@ from epochfit.likelihood.member import Pose
 # The rms difference in ln L over the posterior, for five parameters, up to which the coadd's
 # weights are kept. It bounds the shift of any mean, in deviations, to about as much.
 AGREEMENT = 0.12
-# The check takes three draws at random, and the brightest and most distant of this many.
-CANDIDATES = 20
+# The check takes three draws at random, and the brightest and most distant of the first number.
+# One odd draw can spoil so few, so a miss by less than the factor is tried on all of that number.
+RETRIALS = ((20, 6.0), (60, 2.5))
 HURRIED_ITERATIONS = 6
 
 
@@ -31,6 +31,8 @@ class Outcome:
     fit: BestFit
     sampled: Sampled
     likelihood: str
+    hurried: bool
+    """Whether it fits so much worse than another that it was given a small budget."""
 
 
 def sample(
@@ -40,7 +42,7 @@ def sample(
     the exposures say against them goes into the evidence's error."""
     sampler = sampler.hurried() if hurry else sampler
     settings, posterior, peaks, guide = scene.job.config.fit, fit.posterior, fit.peaks, None
-    members, flags = fit.unknowns.members, frozenset([Flag.POOR_FIT] if hurry else [])
+    members = fit.unknowns.members
 
     def exact(poses: Sequence[Pose]) -> float:
         about = settle(scene.stack, scene.nuisance, members, poses, fit.about.next_expansion)
@@ -69,14 +71,14 @@ def sample(
             log_evidence = guide.log_evidence + offset
             error = float(np.hypot(guide.log_evidence_err, scatter / np.sqrt(count)))
             guide = replace(guide, log_evidence=log_evidence, log_evidence_err=error)
-            return Outcome(fit, replace(guide, flags=guide.flags | flags), "coadd")
+            return Outcome(fit, guide, "coadd", hurry)
         posterior = exposures
         peaks = polished(posterior)
         guide = guide if scatter < 1 else None
     if settings.exact_calibration and not hurry:
         posterior = replace(posterior, exact=exact)
     sampled = sampler.sample(lifted(posterior), peaks, rng, guide)
-    return Outcome(fit, replace(sampled, flags=sampled.flags | flags), posterior.likelihood.name)
+    return Outcome(fit, sampled, posterior.likelihood.name, hurry)
 
 
 def _compare(
@@ -88,19 +90,23 @@ def _compare(
 ) -> tuple[float, float, int]:
     """The mean and scatter of ln L on the exposures less that on the coadd, and how many
     random draws the mean rests on."""
-    draws = sampled.draws[rng.permutation(resample(sampled.weights, CANDIDATES, rng))]
+    draws = sampled.draws[rng.permutation(resample(sampled.weights, RETRIALS[-1][0], rng))]
+    few = draws[: RETRIALS[0][0]]
 
     def differences(chosen: Draws) -> Array:
         at = chosen.points, chosen.coefficients[:, :1]
         return (exposures.log_likelihood(*at) - coadd.log_likelihood(*at))[:, 0]
 
-    spread = draws.points - draws.points.mean(axis=0)
-    distance = np.square(spread / (spread.std(axis=0) + 1e-30)).sum(axis=1)
+    square = np.square(few.points - few.points.mean(axis=0))
+    distance = square @ (1 / (square.sum(axis=0) + 1e-60))
     # The brightest draws are the largest, whose wings the coadd gets wrong first.
     flux = np.concatenate([np.tile(s.layout.flux, s.layout.shape[0]) for s in coadd.unknowns.slots])
-    extremes = [distance.argmax(), (draws.coefficients[:, 0] @ flux).argmax()]
-    found, count = differences(draws[np.array([0, 1, 2, *extremes])]), 3
-    # The extremes overstate the scatter, so a near miss is decided on all the candidates.
-    if allowed <= found.std(ddof=1) < 3 * allowed:
-        found, count = differences(draws), len(draws)
-    return float(found[:count].mean()), float(found.std(ddof=1)), count
+    extremes = [distance.argmax(), (few.coefficients[:, 0] @ flux).argmax()]
+    found = differences(draws[np.array([0, 1, 2, *extremes])])
+    scatter, found = found.std(ddof=1), found[:3]
+    for count, factor in RETRIALS:
+        if not allowed <= scatter < factor * allowed:
+            break
+        found = np.append(found, differences(draws[len(found) : count]))
+        scatter = found.std(ddof=1)
+    return float(found.mean()), float(scatter), len(found)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Protocol, Self
 
 import numpy as np
@@ -48,7 +49,7 @@ class Peak:
         offsets = points - self.point
         return np.sqrt((offsets @ np.linalg.inv(self.covariance) * offsets).sum(axis=-1))
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         """Laplace's estimate."""
         return self.log_posterior + 0.5 * float(np.linalg.slogdet(2 * np.pi * self.covariance)[1])

@@ -10,8 +10,8 @@ import scipy.fft
 from epochfit.arrays import Array
 from epochfit.stack import Stack
 
-# The period, in widths of a lone source's pixels, keeps the copies' light off those pixels. It is longer
-# for a model with wide wings, such as a bulge.
+# The period, in widths of a lone source's pixels, keeps the copies' light off those pixels. It
+# is longer for a model with wide wings, such as a bulge.
 PADDING, WING_PADDING = 1.2, 1.7
 # At this k σ a Moffat PSF of β = 2.5 keeps under 1e-3 of its power.
 CUTOFF = 3.8

@@ -1,17 +1,27 @@
 """Each kernel against its NumPy or SciPy twin."""
 
+import galsim
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.signal import fftconvolve
 
+from epochfit.kernels import amplitudes
+from epochfit.kernels.coadd import mean_weights
 from epochfit.kernels.draw import draw_shapelets
 from epochfit.kernels.fourier import transform_images, transform_shapelets
+from epochfit.kernels.geometry import inverses, perturb_ellipses
 from epochfit.kernels.moments import adaptive_moments, sum_rings
-from epochfit.kernels.normal import draw_bounded, draw_normal, marginal_moments, truncated_normal
+from epochfit.kernels.normal import (
+    draw_bounded,
+    draw_normal,
+    inverse_roots,
+    marginal_moments,
+    truncated_normal,
+)
 from epochfit.kernels.pixels import block_sums, choose_pixels, core_sums, scaled_residuals
 from epochfit.kernels.products import absorb, normal_products
-from epochfit.shapelets import Basis
+from epochfit.shapelets import Basis, ellipse_transform, named_basis
 
 GALAXY, PSF = np.array([[2.4, 0.5], [-0.3, 1.5]]), np.array([[1.6, 0.0], [0.3, 1.9]])
 
@@ -38,6 +48,70 @@ def test_draw_is_the_numerical_convolution(order, psf_order):
     twin = fftconvolve(evaluate(basis, centre, GALAXY, x, y), kernel, "same", axes=(1, 2)) / 9
     twin = twin[:, 120::3, 120::3][:, :ny, :nx].reshape(basis.size, -1)
     assert (np.abs(out[0, 0] - twin).max(axis=1) < 2e-5 * np.abs(twin).max(axis=1)).all()
+
+
+@pytest.mark.parametrize("name", ["exp", "bulge_disc"])
+@pytest.mark.parametrize(("radius", "eta"), [(0.3, 0.0), (2.5, 0.0), (2.5, 1.5), (8.0, 0.5)])
+def test_folding_hidden_gaussians_keeps_to_its_tolerance(name, radius, eta):
+    basis = named_basis(name)
+    scales, orders, terms = basis.packed
+    ellipse = ellipse_transform(eta, 0.2, np.log(radius))
+    own = np.array([[[19.3, 20.6]]]), ellipse[None, None], scales, orders, terms[None]
+    fluxes = np.array([[[0.2], [0.6], [0.2]]])
+    psf = PSF[None, None], np.array([[0.62, 1.0, 1.75]]), np.zeros(3, int), fluxes, np.ones((1, 1))
+    exact, folded = np.zeros((2, 1, 1, basis.size, 41 * 41), np.float32)
+    draw_shapelets(*own, *psf, 41, exact, 0.0)
+    draw_shapelets(*own, *psf, 41, folded, 2e-4)
+    error = np.linalg.norm(folded - exact, axis=-1) / np.linalg.norm(exact, axis=-1)
+    assert 0 < error.max() < 2 * 2e-4
+
+
+def test_small_matrices():
+    rng = np.random.default_rng(8)
+    matrices, centres = rng.normal(size=(3, 2, 2)), rng.normal(size=(3, 2))
+    np.testing.assert_allclose(inverses(matrices), np.linalg.inv(matrices))
+    geometry = np.tile([0.1, 0.3, -0.2, 0.05, 0.004, -0.003], (3, 1, 1))
+    distortion = np.exp(0.05) * galsim.Shear(g1=0.004, g2=-0.003).getMatrix()
+    twins = np.exp(0.1), centres @ distortion.T + [0.3, -0.2], distortion @ matrices
+    for found, twin in zip(perturb_ellipses(centres, matrices, geometry), twins, strict=True):
+        np.testing.assert_allclose(found[:, 0], twin, atol=1e-6)
+    root = np.tril(rng.random((3, 5, 5))) + np.eye(5)
+    np.testing.assert_allclose(inverse_roots(root @ root.mT), np.linalg.inv(root), atol=1e-12)
+
+
+def test_sums_on_amplitudes():
+    rng = np.random.default_rng(9)
+    root, (information, mean, sigma) = rng.normal(size=(2, 3, 5)), rng.normal(size=(3, 2, 3))
+    precision, to_flux, x = root @ root.mT, rng.random((3, 2)), rng.normal(size=(2, 4, 3))
+    diagonal = np.einsum("bii->bi", precision)
+    twin = (np.abs(information) / diagonal + 2 / np.sqrt(diagonal)) @ to_flux
+    np.testing.assert_allclose(amplitudes.rough_fluxes(precision, information, to_flux), twin)
+    twins = mean @ to_flux, np.sqrt(np.einsum("is,bij,js->bs", to_flux, precision, to_flux))
+    np.testing.assert_allclose(amplitudes.flux_moments(mean, precision, to_flux), twins)
+    twin = (x * (information[:, None] - 0.5 * x @ precision)).sum(axis=2)
+    np.testing.assert_allclose(amplitudes.quadratic_form(precision, information, x), twin)
+    twins = precision + np.eye(3) / sigma[:, None] ** 2, information + mean / sigma**2
+    amplitudes.multiply_by_normals(precision, information, mean, sigma)
+    np.testing.assert_allclose(precision, twins[0])
+    np.testing.assert_allclose(information, twins[1])
+
+
+def test_a_latin_hypercube_fills_each_stratum_in_a_random_order():
+    rng = np.random.default_rng(10)
+    numbers = rng.random((3000, 2, 4))
+    other = numbers[:, 1].copy()
+    amplitudes.latin_hypercube(numbers, rng.random((3000, 1, 4)))
+    assert (np.sort((4 * numbers[:, 0]).astype(int)) == np.arange(4)).all()
+    assert (numbers[:, 1] == other).all()
+    assert all(stats.kstest(draws, "uniform").pvalue > 1e-4 for draws in numbers[:, 0].T)
+
+
+def test_mean_weights():
+    rng = np.random.default_rng(11)
+    light, weights = rng.normal(size=(2, 12)).astype(np.float32), rng.random((2, 12))
+    region = rng.random((2, 3, 4)) < 0.7
+    twin = np.average(weights, axis=1, weights=light**2 * region.reshape(2, -1))
+    np.testing.assert_allclose(mean_weights(light, weights, region), twin, rtol=1e-6)
 
 
 def test_shapelet_transform_is_the_fourier_integral():
