@@ -8,6 +8,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.fitting.job import Job
 from epochfit.fitting.sightings import Sightings
+from epochfit.interfaces.model import PointModel
 from epochfit.kernels.moments import sum_rings
 from epochfit.psf import FWHM_PER_SIGMA
 
@@ -19,6 +20,9 @@ MIN_REACH, MIN_RADIUS, RING = 1.8, 3.4, 0.5
 # The stamp's radius over the reach leaves a rim that shows the wings and the sky.
 RIM = 1.4
 MIN_PIXELS = 6
+# In good seeing a faint galaxy's flux would hang on light that no pixel sees. So an extended model
+# gets at least this many arcsec or this many pixels, whichever is less.
+EXTENDED_ARCSEC, EXTENDED_PIXELS = 3.0, 18
 # Those least sizes also serve a band whose PSF is this much wider. A wider one enlarges them, or
 # its stamp would miss its light, and its neighbours would go unnoticed.
 WIDER = 1.5
@@ -48,6 +52,9 @@ def measure_footprints(job: Job, rows: Array) -> Array:
     for source in present.tolist():
         days = np.abs(job.times - job.epoch(rows[source])).max(initial=0.0)
         models = [job.config.recipes[label].model for label in job.labels(rows[source])]
+        if not all(isinstance(model, PointModel) for model in models):
+            least = min(EXTENDED_ARCSEC, EXTENDED_PIXELS * scale[source])
+            radius[source] = max(radius[source], least)
         radius[source] += max(model.wander(float(days)) for model in models)
     if job.config.fit.stamp_radius is not None:
         radius[present] = job.config.fit.stamp_radius

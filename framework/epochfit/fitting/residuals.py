@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.fitting.artefacts import find_artefacts
 from epochfit.fitting.best_fit import BestFit
 from epochfit.flags import Flag
 from epochfit.kernels.normal import marginal_moments
-from epochfit.kernels.pixels import BLOCK, block_sums, core_sums, scaled_residuals
+from epochfit.kernels.pixels import core_sums, scaled_residuals
 from epochfit.kernels.products import normal_products
 from epochfit.likelihood.linearization import MAX_OFFSET
 from epochfit.rendering import render_shapelets
@@ -16,12 +17,6 @@ from epochfit.stamp import POINT
 
 # No model or PSF is better than about a tenth of the light in a pixel.
 TOLERANCE = 0.1
-# Noise passes these about once in 1e7 stamps: a single pixel's residual, and the excess χ² of
-# blocks of pixels, both in deviations.
-SHARP, BROAD = 6.5, 7.0
-# An artefact is this many times stronger than the residuals of the other exposures. Something
-# that they all show, such as an unlisted neighbour, is part of the sky.
-CONTRAST = 2.0
 # Flags need this significance; a poor fit also needs this χ² a pixel, where the light is above
 # this share of its peak.
 SIGNIFICANCE, POOR, CORE = 6.0, 2.0, 0.1
@@ -53,33 +48,8 @@ class Residuals:
         self._information = products[0, :, :, 0] - (overlap @ about.offsets[..., None])[..., 0]
 
     def spoilt(self) -> Array:
-        """(exposure,): the stamps with an artefact that the others lack; at most a third."""
-        stack, scaled, band = self._about.stack, self._scaled, self._fit.unknowns.band
-        peak = np.abs(scaled).max(axis=1)
-        # A trail that straddles one set of blocks lies within the other.
-        images = scaled.reshape(stack.pixels.shape), stack.weights
-        sums = np.array([block_sums(*images, first) for first in (0, BLOCK // 2)])
-        chi2, count = sums[(sums[..., 0] - sums[..., 1]).argmax(axis=0), range(len(stack))].T
-        suspects = np.flatnonzero((peak > SHARP) | (chi2 - count > BROAD * np.sqrt(2 * count)))
-        excess = np.sqrt((chi2 - count).clip(0) + np.sqrt(2 * count))
-        strength = np.zeros(len(stack))
-        for e in suspects if len(stack) > 1 else ():
-            # A noise map that is too low throughout is no artefact.
-            noise = max(1.0, 1.4826 * np.median(np.abs(scaled[e][self._about.weights[e] > 0])))
-            peers = (band == band[e]) & (np.arange(len(stack)) != e)
-            contrast = CONTRAST
-            if not peers.any():
-                peers, contrast = np.arange(len(stack)) != e, 3 * CONTRAST
-            tests = (
-                (peak[e] / noise / SHARP, peak * stack.psfs.widths**2),
-                ((chi2[e] / noise**2 - count[e]) / np.sqrt(2 * count[e]) / BROAD, excess),
-            )
-            for significance, size in tests:
-                flux = size * stack.noise
-                if significance > 1 and flux[e] > contrast * np.median(flux[peers]):
-                    strength[e] = max(strength[e], significance)
-        strength[np.argsort(-strength)[max(1, len(stack) // 3) :]] = 0
-        return strength > 0
+        """(exposure,): the stamps with an artefact that the others lack."""
+        return find_artefacts(self._about.stack, self._scaled, self._fit.unknowns.band)
 
     def flags(self, member: int) -> set[Flag]:
         """What the residuals say of one of the group's members."""
@@ -114,8 +84,10 @@ class Residuals:
     def flux_ratios(self) -> tuple[Array, Array]:
         """(exposure, present member): flux over the model's at the stated zero point; its error."""
         about = self._about
-        change, covariance = self._solve(self._plain_gram)
-        step = about.nuisance.changes((about.offsets - about.expansion)[:, None])[:, :, 0]
+        change, covariance = self._solve(self._precision)[0], self._solve(self._plain_gram)[1]
+        # With the amplitudes free, the other calibrations give back what they took of an excess.
+        offsets = about.offsets - (change[:, None] @ self._response)[:, 0]
+        step = about.nuisance.changes((offsets - about.expansion)[:, None])[:, :, 0]
         gain = np.exp(about.stack.psfs.geometry[:, :1])
         return gain * (1 + step + change), gain * np.sqrt(np.einsum("eii->ei", covariance))
 

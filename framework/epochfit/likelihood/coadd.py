@@ -84,8 +84,7 @@ class Coadd:
             for pose, spectrum in zip(poses, spectra, strict=True):
                 fiducial += pose.coefficients[which][0] @ spectrum
             rows *= weight**-0.5
-            # Light beyond the pixels is free, just as that which a calibration could mimic.
-            rows = np.vstack([_compress(rows, rank), grid.beyond]) * weight**-0.5
+            rows = _with_beyond(_compress(rows, rank), grid.beyond) * weight**-0.5
             weights.append(weight)
             planes.append(np.vstack([[gradient / weight, [fiducial.real, fiducial.imag]], rows]))
         # Real and imaginary parts alternate, as in a model's transform.
@@ -133,7 +132,8 @@ def _mean_weights(about: Linearization, centres: Array | None) -> Array:
 
 
 def _compress(rows: Array, rank: int) -> Array:
-    """Fewer whitened `rows` (row, 2, mode), with nearly the same rowsᵀ rows and never more."""
+    """Fewer whitened `rows` (row, 2, mode), orthogonal, with nearly the same rowsᵀ rows and never
+    more."""
     if len(rows) < 2:
         return rows
     flat = rows.reshape(len(rows), -1)
@@ -143,6 +143,15 @@ def _compress(rows: Array, rank: int) -> Array:
     strength, directions, _ = lapack.dsyev(flat @ flat.T)
     kept = directions[:, strength > FAINT_ROW * (1 - strength[-1])]
     return (kept.T @ flat).reshape(-1, *rows.shape[1:])
+
+
+def _with_beyond(rows: Array, beyond: Array) -> Array:
+    """Light beyond the pixels is as free as that which a calibration can mimic. It takes its
+    share of the curvature that the orthogonal `rows` leave, so that none becomes negative."""
+    flat, free = rows.reshape(len(rows), beyond[0].size), beyond.reshape(len(beyond), -1)
+    left = np.sqrt(np.maximum(1 - np.vecdot(flat, flat), 0.0))
+    free = 0.999 * (free - (free @ flat.T / (1 + left)) @ flat)
+    return np.vstack([rows, free.reshape(beyond.shape)])
 
 
 def _sketch(rank: int, size: int) -> Array:
