@@ -1,6 +1,7 @@
 """One cell's value as people write it: numbers, angles and times."""
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
@@ -12,9 +13,18 @@ DecimalMark = Literal[",", ".", "either"]
 """What a table shows of its decimals. With `either`, no comma can be a thousands separator."""
 
 JD_OF_MJD_ZERO = 2400000.5
+YEAR = 365.25  # days
+_MJD_OF_2000 = 51544.5
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "\\n"}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)")
+# Only three digits after the mark, and one to three before it, could be thousands.
+_DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+# Thousands that can be nothing else: between spaces, or before decimals that have the other mark.
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?:([ \u202f'])\d{3}(?:\1\d{3})*(?:[.,]\d*)?"
+    r"|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)"
+)
 _SEXAGESIMAL = re.compile(
     r"([-+]?)\s*(\d{1,3})\s*([:hd°º ])\s*(\d{1,2}(?:\.\d*)?)"
     r"(?:\s*[:m'′’ ]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms'′\"″”]|'')?"
@@ -35,6 +45,14 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
 
 
+def decimal_mark(sample: Iterable[str], delimiter: str) -> DecimalMark:
+    """What some cells of a text table show of its decimals."""
+    numbers = [_plain(cell) for cell in sample if is_number(cell)]
+    if any("," in text and not _DOUBTFUL.fullmatch(text) for text in numbers):
+        return ","
+    return "either" if delimiter == ";" and not any("." in text for text in numbers) else "."
+
+
 def number(cell: Any, mark: DecimalMark = ".") -> float:
     """A cell as a number."""
     if not is_number(cell):
@@ -42,13 +60,24 @@ def number(cell: Any, mark: DecimalMark = ".") -> float:
     if not isinstance(cell, str):
         return float(cell)
     text = _plain(cell)
-    grouped = re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", text)
-    if grouped and mark not in (grouped[1], "either"):
+    doubtful = _DOUBTFUL.fullmatch(text)
+    if doubtful and mark not in (doubtful[1], "either"):
         raise InputError(
-            f"in {cell!r}, '{grouped[1]}' could mark decimals or thousands. "
+            f"in {cell!r}, '{doubtful[1]}' could mark decimals or thousands. "
             "Write every number with a decimal point and no thousands separator."
         )
     return float(text.replace(",", "."))
+
+
+def whole_number(cell: Any) -> int:
+    """A cell as an exact integer. It may be written as `0x10` or `0b101`."""
+    text = _plain(str(cell))
+    try:
+        if text.startswith(("0x", "0b")):
+            return int(text, 0)
+        return int(re.sub(r"[.,]0$", "", text))
+    except ValueError:
+        raise InputError(f"{cell!r:.60} is not a whole number.") from None
 
 
 def sexagesimal(cell: str, *, hours: bool) -> float:
@@ -86,12 +115,17 @@ def mjd(cell: Any, mark: DecimalMark = ".") -> float:
 
 def mjd_of_year(year: Any) -> Any:
     """The MJD of a Julian epoch such as 2016.0."""
-    return 51544.5 + (year - 2000) * 365.25
+    return _MJD_OF_2000 + (year - 2000) * YEAR
+
+
+def year_of_mjd(days: float) -> int:
+    """The year of an MJD, for a message."""
+    return int(2000 + (days - _MJD_OF_2000) // YEAR)
 
 
 def _plain(text: str) -> str:
-    """Lower case, with ASCII signs, no spaces between thousands, and e for Fortran's d."""
+    """Lower case, with ASCII signs, no marks between thousands, and e for Fortran's d."""
     text = text.strip().lower().replace("−", "-").replace("–", "-").replace("\xa0", " ")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2}([ \u202f']\d{3})+([.,]\d*)?", text):
-        return re.sub(r"[ \u202f']", "", text)
+    if grouped := _GROUPED.fullmatch(text):
+        return text.replace(grouped[1] or grouped[2], "")
     return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)", "e", text)

@@ -6,13 +6,14 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from epochfit.plugin import InputError
 from epochfit_plugins.readers import cells
-from epochfit_plugins.readers.problems import abridged
+from epochfit_plugins.readers.problems import abridged, check_length
 from epochfit_plugins.readers.table import Table, split_heading
 
 # Commas and spaces come last because they also occur within cells.
@@ -51,8 +52,7 @@ def read_delimited(path: Path, text: str, known: Collection[str], limit: int) ->
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         lines.extend(line for line, _ in chunk)
-        if len(lines) > limit:
-            raise InputError(f"{path}: more than {limit:,} rows. Split it into several runs.")
+        check_length(path, len(lines), limit)
         for parts, values in zip(chunks, zip(*(row for _, row in chunk), strict=True), strict=True):
             parts.append(pa.array(values, pa.string()))
     columns = [
@@ -60,7 +60,7 @@ def read_delimited(path: Path, text: str, known: Collection[str], limit: int) ->
         for heading, parts, unit in zip(layout.headings, chunks, units, strict=True)
         if heading
     ]
-    mark = _decimal_mark([cell for _, row in sample for cell in row if cell], layout.delimiter)
+    mark = cells.decimal_mark((c for _, row in sample for c in row if c), layout.delimiter)
     return Table.of(
         str(path),
         path.parent,
@@ -87,7 +87,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _dialect(delimiter: str) -> dict:
+def _dialect(delimiter: str) -> dict[str, Any]:
     return {"delimiter": delimiter, "skipinitialspace": True}
 
 
@@ -185,12 +185,3 @@ def _rows(
 
 def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
     return any(line.count(delimiter) >= width - 1 for line in cell.split("\n")[1:])
-
-
-def _decimal_mark(sample: list[str], delimiter: str) -> cells.DecimalMark:
-    numbers = [cell for cell in sample if cells.is_number(cell)]
-    # Only three digits after the mark, and one to three before it, could be thousands.
-    clear = "".join(n for n in numbers if not re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}", n))
-    if "," in clear:
-        return ","
-    return "either" if delimiter == ";" and not any("." in n for n in numbers) else "."

@@ -1,8 +1,10 @@
 """From one row of the exposure table to an exposure."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,7 @@ class RowReader:
         self._columns = {name: cell for name, cell in row.items() if name not in OWN}
         self._notes: list[str] = []
         self.problems = Problems()
+        self.header = keywords.Keywords()
 
     def exposure(self, name: str, pixel_scale: float | None) -> ImageExposure | None:
         """The exposure, on a plain grid if there is a `pixel_scale`; None after any error."""
@@ -43,17 +46,12 @@ class RowReader:
             return None
         hdu, wcs = self._hdus.get("image"), self._row.get("wcs")
         given = (wcs,) if isinstance(wcs, fits.Header) else ()
-        header = keywords.Keywords((*given, *((hdu.header, hdu.primary) if hdu else ())))
+        self.header = keywords.Keywords((*given, *((hdu.header, hdu.primary) if hdu else ())))
         where = str(hdu or "image")
         mapping = self._attempt(where, lambda: self._mapping(image.shape, pixel_scale))
-        band = self._attempt(where, lambda: self._stated("band", header.band))
-        mjd = self._stated("mjd", header.mjd)
-        if abs(mjd - (written := header.mjd()[0])) > 1:
-            self.problems.warnings.append(
-                f"the mjd is {mjd:.2f}, but the header has {written:.2f}."
-            )
-        scale = self._attempt(where, lambda: self._flux_scale(header, mapping))
-        pixels = pixels and self._attempt(where, lambda: self._inspect(pixels, header))
+        band, mjd = self._attempt(where, self._band), self._mjd()
+        photometry = self._attempt(where, lambda: self._flux_scale(mapping))
+        pixels = pixels and self._attempt(where, lambda: self._inspect(pixels))
         if self.problems.errors:
             return None
         self._notes.append(f"PSF: {psf}")
@@ -62,7 +60,7 @@ class RowReader:
             with suppress(InputError):
                 if isinstance(cell, str):
                     self._files.include(split_reference(self._folder, cell)[0])
-        scale, per_area = scale
+        scale, per_area = photometry
         info = ExposureInfo(
             name=self._row["image"] if hdu else name,
             band=band,
@@ -76,7 +74,8 @@ class RowReader:
         areas = mapping.area_map() if per_area and isinstance(mapping, SkyMapping) else None
         return ImageExposure(info, pixels, mapping, psf, areas)
 
-    def _attempt(self, place: str, step: Any) -> Any:
+    def _attempt(self, place: str, step: Callable[[], Any]) -> Any:
+        """What `step` returns; None if it found a problem."""
         with self.problems.at(place):
             return step()
         return None
@@ -127,7 +126,7 @@ class RowReader:
             given = " and ".join(kinds) or "none"
             self.problems.errors.append(f"give exactly one of {', '.join(NOISE)}, not {given}.")
         parts = {
-            column: self._attempt(column, lambda c=column: self._level_or_plane(c, image))
+            column: self._attempt(column, partial(self._level_or_plane, column, image))
             for column in (*kinds, "sky")
             if column in row
         }
@@ -147,7 +146,7 @@ class RowReader:
             row.get("saturation"),
         )
 
-    def _inspect(self, pixels: Pixels, header: keywords.Keywords) -> Pixels:
+    def _inspect(self, pixels: Pixels) -> Pixels:
         """Look at a sample of the pixels, to check the noise and to estimate any missing sky."""
         given = "sky" in self._row
         sample = background.Sample.of(
@@ -175,7 +174,7 @@ class RowReader:
             if estimate.error > DEFAULT_SKY_ERROR * noise:
                 self._columns.setdefault("sky_err", estimate.error)
         self.problems.warnings += noise_doubts(residuals, sample.weights, blank, pixels.noise_kind)
-        level = header.number("SATURATE")
+        level = self.header.number("SATURATE")
         if pixels.saturation is None and level and _is_credible(level, pixels):
             self._notes.append(f"pixels from {level:g} up are ignored (SATURATE)")
             return replace(pixels, saturation=level)
@@ -205,31 +204,42 @@ class RowReader:
         self._notes.append(f"WCS: {to_sky}, {math.sqrt(mapping.pixel_area):.4g}″ a pixel")
         return mapping
 
-    def _stated(self, column: str, from_header: Any) -> Any:
-        value, origin = (self._row[column], "the table") if column in self._row else from_header()
-        self._notes.append(f"{column}: {value} ({origin})")
-        return value
+    def _band(self) -> str:
+        given = "band" in self._row
+        band, origin = (self._row["band"], "the table") if given else self.header.band()
+        self._notes.append(f"band: {band} ({origin})")
+        return band
 
-    def _flux_scale(self, header: keywords.Keywords, mapping: Any) -> tuple[float, bool]:
+    def _mjd(self) -> float:
+        if "mjd" in self._row:
+            mjd, origin = self._row["mjd"], "the table"
+            written, _ = self.header.mjd([])
+            if abs(mjd - written) > 1:
+                self.problems.warnings.append(
+                    f"the mjd is {mjd:.2f}, but the header has {written:.2f}."
+                )
+        else:
+            mjd, origin = self.header.mjd(self.problems.warnings)
+        self._notes.append(f"mjd: {mjd} ({origin})")
+        return mjd
+
+    def _flux_scale(self, mapping: GridMapping | SkyMapping | None) -> tuple[float, bool]:
         """nJy in one unit, and whether the image is of surface brightness."""
         if "zeropoint" in self._row:
-            scale, origin, per_area = (
-                keywords.flux_scale(self._row["zeropoint"]),
-                "the table",
-                False,
-            )
+            scale = keywords.flux_scale(self._row["zeropoint"])
+            origin, per_area = "the table", False
         else:
             area = mapping.pixel_area if mapping else 1.0
-            scale, origin, per_area = header.flux_scale(area, self.problems.warnings)
-        zeropoint = keywords.NJY_ZEROPOINT - 2.5 * math.log10(scale)
-        self._notes.append(f"zero point: {zeropoint:.4f} ({origin})")
+            scale, origin, per_area = self.header.flux_scale(area, self.problems.warnings)
+        self._notes.append(f"zero point: {keywords.zeropoint_of(scale):.4f} ({origin})")
         return scale, per_area
 
     def _psf(self, image: Plane | None) -> psfs.PsfModel:
-        cell, oversampling = self._row.get("psf"), self._row.get("psf_oversampling", 1.0)
+        cell = self._row.get("psf")
         if isinstance(cell, str):
             path, selector = split_reference(self._folder, cell)
             if is_piff(self._files.hdus(path)):
+                self._ignore_oversampling("Piff")
                 middle = np.array(image.shape[::-1] if image else (0, 0)) / 2
                 return Piff.of(path, self._row.get("psf_chip"), self._trust_piff, middle)
             hdu = self._files.pick(
@@ -240,10 +250,13 @@ class RowReader:
                     raise InputError(
                         f"{path} has a model for each chip. Pick one, as in {cell}[2]."
                     )
-                if oversampling != 1:
-                    self.problems.warnings.append("psf_oversampling is ignored: PSFEx has its own.")
+                self._ignore_oversampling("PSFEx")
                 return psfs.read_psfex(hdu)
-        return psfs.ConstantPsf.of(self._plane("psf"), oversampling)
+        return psfs.ConstantPsf.of(self._plane("psf"), self._row.get("psf_oversampling", 1.0))
+
+    def _ignore_oversampling(self, maker: str) -> None:
+        if self._row.get("psf_oversampling", 1) != 1:
+            self.problems.warnings.append(f"psf_oversampling is ignored: {maker} has its own.")
 
 
 def _is_credible(saturation: float, pixels: Pixels) -> bool:

@@ -13,9 +13,13 @@ from epochfit.plugin import InputError
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.fits_files import card
 
-NJY_ZEROPOINT = 31.4  # the AB magnitude of 1 nJy
+_NJY_ZEROPOINT = 31.4  # the AB magnitude of 1 nJy
 _ZEROPOINTS = ("MAGZERO", "MAGZP", "ZEROPT")
-_NANOMAGGY = 10 ** (0.4 * (NJY_ZEROPOINT - 22.5))  # nJy
+_PLACEMENT = (
+    *("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CDELT1", "CDELT2", "CROTA2"),
+    *(f"{matrix}{i}_{j}" for matrix in ("CD", "PC") for i in (1, 2) for j in (1, 2)),
+)
+_NANOMAGGY = 10 ** (0.4 * (_NJY_ZEROPOINT - 22.5))  # nJy
 # Headers are often in capitals, in which MJY could be either milli or mega.
 _SPELLINGS = {
     r"nano-?magg(y|ies|ys)|nmgy": f"{_NANOMAGGY!r} nJy",
@@ -34,7 +38,12 @@ def flux_scale(zeropoint: float) -> float:
     """nJy in one image unit, whose AB magnitude is `zeropoint`."""
     if not abs(zeropoint) < 150:
         raise InputError(f"a zero point of {zeropoint:g} is not an AB magnitude.")
-    return 10 ** (0.4 * (NJY_ZEROPOINT - zeropoint))
+    return 10 ** (0.4 * (_NJY_ZEROPOINT - zeropoint))
+
+
+def zeropoint_of(scale: float) -> float:
+    """The AB magnitude of one image unit, which is `scale` nJy."""
+    return _NJY_ZEROPOINT - 2.5 * math.log10(scale)
 
 
 def band_name(cell: Any) -> str:
@@ -71,11 +80,11 @@ class Keywords:
                 return band_name(str(value).split()[0]), key
         raise InputError("no band: the header has no BAND or FILTER. Add a band column.")
 
-    def mjd(self) -> tuple[float, str]:
+    def mjd(self, remarks: list[str]) -> tuple[float, str]:
         """Mid-exposure; NaN if unknown."""
-        if (middle := self.number("MJD-AVG")) is not None:
+        if (middle := self._days("MJD-AVG")) is not None:
             return middle, "MJD-AVG"
-        start, key = self.number("MJD-OBS"), "MJD-OBS"
+        start, key = self._days("MJD-OBS"), "MJD-OBS"
         if start is None:
             date, key = str(self.get("DATE-OBS")), "DATE-OBS"
             if len(date) == 10 and (time := self.get("TIME-OBS")):
@@ -84,9 +93,27 @@ class Keywords:
                 start = cells.mjd(date)
             except InputError:
                 return math.nan, "no MJD-AVG, MJD-OBS or ISO DATE-OBS"
+            if len(date) <= 10:
+                remarks.append(
+                    "DATE-OBS has no time of day, so the mjd may be a day early. "
+                    "If that matters, add an mjd column."
+                )
         if seconds := self.number("EXPTIME"):
             return start + seconds / 2 / 86400, f"{key} plus half of EXPTIME"
         return start, key
+
+    def _days(self, key: str) -> float | None:
+        """An MJD, though some pipelines write a JD there, or 0 or less for unknown."""
+        days = self.number(key)
+        if days is None or days <= 0:
+            return None
+        return days - cells.JD_OF_MJD_ZERO if days > cells.JD_OF_MJD_ZERO else days
+
+    def placement(self) -> tuple[float | None, ...] | None:
+        """The numbers that place the pixels on the sky; None if there is no celestial WCS."""
+        if not re.fullmatch(r"[\w-]{4}-[A-Z]{3}.*", str(self.get("CTYPE1"))):
+            return None
+        return tuple(map(self.number, _PLACEMENT))
 
     def flux_scale(self, pixel_area: float, remarks: list[str]) -> tuple[float, str, bool]:
         """nJy in one image unit, its origin, and whether it goes with the area (arcsec²)."""
@@ -105,7 +132,7 @@ class Keywords:
                 f"{', '.join(_ZEROPOINTS)}.{decam} Add a zeropoint column: the AB magnitude "
                 "of one image unit."
             )
-        used = NJY_ZEROPOINT - 2.5 * math.log10(found[0])
+        used = zeropoint_of(found[0])
         remarks.extend(
             f"the zero point is {used:.3f}, from {found[1]}, but {key} is {value:g}. "
             "Settle it with a zeropoint column."

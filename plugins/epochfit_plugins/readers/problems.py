@@ -37,6 +37,12 @@ def abridged(messages: list[str], most: int = MAX_LISTED) -> tuple[str, ...]:
     return (*distinct[:most], *rest)
 
 
+def check_length(name: object, length: int, limit: int) -> None:
+    """Refuse a table of more than `limit` rows."""
+    if length > limit:
+        raise InputError(f"{name}: more than {limit:,} rows. Split it into several runs.")
+
+
 @contextmanager
 def unreadable(name: object, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into an `InputError`."""

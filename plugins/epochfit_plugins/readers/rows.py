@@ -42,6 +42,9 @@ ALIASES = {
 KNOWN = {*OWN, *ERRORS, *sum(ALIASES.values(), ()), "psf_basis"}
 # These may hold the exposure's start, or the day on which the file was made.
 _DOUBTFUL_TIMES = ("date", "date_obs", "mjd_obs", "time")
+# Few digital images are older than 1990, and that is where a year, or a spreadsheet's serial date
+# up to 2031, falls when it is read as an MJD.
+_DOUBTFUL_MJDS = (1900, cells.mjd_of_year(1990))
 
 
 def check_columns(table: Table, problems: Problems) -> None:
@@ -53,6 +56,7 @@ def check_columns(table: Table, problems: Problems) -> None:
         problems.warnings.append(
             f"{table.name}: the column '{name}' is not read. Call it mjd if it is mid-exposure."
         )
+    problems.warnings.extend(_mjd_doubts(table))
     missing = [
         f"{table.name}: needs a column {' or '.join(names)}. It has: {', '.join(table.columns)}."
         for names in (("image",), NOISE, ("psf",))
@@ -60,6 +64,18 @@ def check_columns(table: Table, problems: Problems) -> None:
     ]
     if missing:
         raise InputError(*missing, *slips)
+
+
+def _mjd_doubts(table: Table) -> list[str]:
+    """A warning for the first time that looks like another kind of number than an MJD."""
+    name, (low, high) = _column(table, "mjd"), _DOUBTFUL_MJDS
+    for row, cell in enumerate(table.cells(name) if name else ()):
+        if cells.is_number(cell) and low < (days := cells.number(cell, "either")) < high:
+            return [
+                f"{table.place(row)}: the {name} {cell} is in {cells.year_of_mjd(days)}. If it is "
+                "a year or a spreadsheet's serial date, write dates as 2024-01-31T05:30:00."
+            ]
+    return []
 
 
 def _column(table: Table, name: str) -> str | None:
@@ -91,7 +107,7 @@ def _value(name: str, cell: Any, factor: float, mark: cells.DecimalMark) -> Any:
     if name == "mjd":
         return cells.mjd(cell, mark)
     if name in ("mask_bits", "psf_chip"):
-        return _whole_number(cell)
+        return cells.whole_number(cell)
     if name not in NUMBERS:
         return cells.number(cell, mark) if isinstance(cell, str) and cells.is_number(cell) else cell
     value = cells.number(cell, mark) * factor
@@ -102,15 +118,3 @@ def _value(name: str, cell: Any, factor: float, mark: cells.DecimalMark) -> Any:
     if value < 0 and name in ERRORS:
         raise InputError(f"must be 0 or more, not {cell}.")
     return value
-
-
-def _whole_number(cell: Any) -> int:
-    text = str(cell).strip().lower()
-    try:
-        return (
-            int(text, 0)
-            if text[:2] in ("0x", "0b")
-            else int(text.replace(",", ".").removesuffix(".0"))
-        )
-    except ValueError:
-        raise InputError(f"{cell!r:.60} is not a whole number.") from None

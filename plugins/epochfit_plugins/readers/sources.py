@@ -1,6 +1,7 @@
 """The table of sources, under our column names or those of SExtractor, VizieR and Gaia."""
 
 import hashlib
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -146,7 +147,9 @@ def _text(cell: Any) -> str | None:
 def _labels(table: Table, name: str) -> list[str | None] | None:
     if name not in table.columns:
         return None
-    return [None if cells.is_missing(cell) else _text(cell) for cell in table.cells(name)]
+    labels = (None if cells.is_missing(cell) else _text(cell) for cell in table.cells(name))
+    # An accent can be stored in two ways, which must not make two groups.
+    return [label and unicodedata.normalize("NFC", label) for label in labels]
 
 
 def _positions(table: Table, on_sky: bool, problems: Problems) -> Array:
@@ -160,23 +163,29 @@ def _positions(table: Table, on_sky: bool, problems: Problems) -> Array:
     positions = np.full((len(table), 2), np.nan)
     for axis, name in enumerate(pair):
         with problems.at():
-            # SExtractor counts pixels from 1.
-            origin = name.endswith("_image")
-            values = _angles(table, name, axis == 0) if on_sky else table.numbers(name) - origin
+            values = _angles(table, name, is_ra=axis == 0) if on_sky else _pixels(table, name)
             _refuse(table, ~np.isfinite(values), name, "the position is empty or not finite.")
             if on_sky:
                 limit = (360, 90)[axis]
                 _refuse(table, np.abs(values) > limit, name, f"beyond ±{limit} degrees.")
-            positions[:, axis] = (
-                np.where(values < 0, values + 360, values) if on_sky and not axis else values
-            )
+            positions[:, axis] = values
+    if on_sky:
+        positions[positions[:, 0] < 0, 0] += 360
     column = table.columns[pair[0]]
     if on_sky and getattr(column, "type", None) == pa.float32():
         problems.warnings.append(f"{table.name}: {pair[0]} is float32, so is good to only 0.05″.")
     return positions
 
 
-def _angles(table: Table, name: str, is_ra: bool) -> Array:
+def _pixels(table: Table, name: str) -> Array:
+    """Pixels from 0."""
+    if (unit := table.units[name]).lower() not in ("", "px", "pix", "pixel", "pixels"):
+        raise InputError(f"{table.name}, column {name}: must be in pixels, not '{unit}'.")
+    # SExtractor counts from 1.
+    return table.numbers(name) - name.endswith("_image")
+
+
+def _angles(table: Table, name: str, *, is_ra: bool) -> Array:
     """Degrees. A sexagesimal RA is in hours, unless its marks say otherwise."""
     factor = table.factor(name, "deg")
     if (values := table.plain_numbers(name)) is not None:

@@ -14,7 +14,7 @@ from epochfit.plugin import InputError, decode_text, limits
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.delimited import read_delimited
 from epochfit_plugins.readers.fits_files import Files, split_reference
-from epochfit_plugins.readers.problems import unreadable
+from epochfit_plugins.readers.problems import check_length, unreadable
 from epochfit_plugins.readers.table import Table
 
 _Columns = list[tuple[str, Any, str]]
@@ -51,15 +51,10 @@ def load_table(
     else:
         with unreadable(name, "a table"):
             table = Table.of(name, Path.cwd(), _from_object(given))
-    _check_length(table.name, len(table), limit)
+    check_length(table.name, len(table), limit)
     if not len(table):
         raise InputError(f"{table.name}: the table is empty. Add a row for each entry.")
     return table
-
-
-def _check_length(name: object, length: int, limit: int) -> None:
-    if length > limit:
-        raise InputError(f"{name}: more than {limit:,} rows. Split it into several runs.")
 
 
 def _from_file(given: Path, known: Collection[str], limit: int) -> Table:
@@ -69,13 +64,13 @@ def _from_file(given: Path, known: Collection[str], limit: int) -> Table:
             magic = stream.read(9)
         if magic.startswith((b"SIMPLE  =", b"\x1f\x8b")):
             hdu = Files().table(given.parent, given.name)
-            _check_length(path, hdu.header["NAXIS2"], limit)
+            check_length(path, hdu.header["NAXIS2"], limit)
             columns = _from_object(hdu.table())
         elif magic.startswith(b"PAR1"):
             from pyarrow import parquet
 
             with parquet.ParquetFile(path) as file:
-                _check_length(path, file.metadata.num_rows, limit)
+                check_length(path, file.metadata.num_rows, limit)
                 columns = _from_object(file.read())
         elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise InputError(f"{path}: this is a spreadsheet or an archive. Save it as CSV.")
@@ -164,9 +159,7 @@ def _values(column: Any) -> pa.Array | list[Any]:
 
 
 def _plain(cell: Any) -> Any:
-    if isinstance(cell, PathLike):
-        return str(cell)
-    if isinstance(cell, np.datetime64):
+    if isinstance(cell, PathLike | np.datetime64):
         return str(cell)
     if isinstance(cell, np.generic | np.ndarray) and cell.ndim == 0:
         return None if cell is np.ma.masked else cell.item()

@@ -189,7 +189,7 @@ def test_time_from_the_header(scene, cards, mjd):
 def test_a_time_that_the_header_contradicts(scene):
     # This is what a spreadsheet makes of that date.
     image = scene.write("a.fits", scene.image, **{"MJD-OBS": 60000.5})
-    assert "header has 60000.50" in scene.read(image=image, mjd=44982.5).warnings[0]
+    assert "header has 60000.50" in scene.read(image=image, mjd=44982.5).warnings[-1]
 
 
 def test_saturation(scene):

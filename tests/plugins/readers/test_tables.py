@@ -244,3 +244,33 @@ def test_real_surveys_are_read_with_no_warning(scene, shared_data, name):
     survey = scene.read(shared_data / name / "sources.csv", shared_data / name / "exposures.csv")
     assert survey.warnings == ()
     assert {"g", "r", "z"} <= set(survey.bands)
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "sky", "gain"),
+    [(",", '"1,000.0"', '"1,200"'), (";", "1.000,0", "1.200"), (";", "1,000.0", "1,200")],
+)
+def test_thousands_are_read_only_where_a_decimal_mark_follows(scene, delimiter, sky, gain):
+    scene.write("a.fits", scene.image), scene.write("psf.fits", scene.psf)
+    row = {"image": "a.fits", "sigma": "4", "psf": "psf.fits", "band": "r", "zeropoint": "289e-1"}
+    row |= {"sky": sky, "mask_bits": "1\xa0024"}
+
+    def read(row):
+        text = f"{delimiter.join(row)}\n{delimiter.join(row.values())}\n"
+        (scene.folder / "e.csv").write_text(text, "utf-8")
+        return scene.read(exposures=scene.folder / "e.csv").exposures[0]
+
+    scene.assert_clean(read(row))
+    with pytest.raises(InputError, match=r"column gain.*thousands"):
+        read(row | {"gain": gain})
+
+
+def test_an_accent_stored_in_two_ways_is_one_group(tmp_path):
+    assert parse(tmp_path, "id,ra,dec,group\n1,1,2,é\n2,1,2,e\u0301\n").groups == ["é", "é"]
+
+
+def test_x_and_y_must_be_in_pixels(scene):
+    listed = {"id": [1], "x [pix]": [30.0], "y [arcsec]": [5.0]}
+    with pytest.raises(InputError, match="column y: must be in pixels") as caught:
+        scene.read(listed, pixel_scale=0.2)
+    assert len(caught.value.problems) == 1

@@ -1,0 +1,88 @@
+"""Warnings that no one row gives: of exposures against each other, and against the sources."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from epochfit.plugin import Sources
+from epochfit_plugins.readers import cells
+from epochfit_plugins.readers.image import ImageExposure
+from epochfit_plugins.readers.mapping import SkyMapping
+from epochfit_plugins.readers.psfs import psf_doubt
+from epochfit_plugins.readers.table import Table
+
+# A spreadsheet's serial date, read as an MJD, is 41 years early.
+MAX_EPOCH_YEARS = 30
+_CHUNK = 4096  # sources that are located at once
+
+
+def repeat_doubts(table: Table, exposures: Sequence[ImageExposure]) -> Iterator[str]:
+    """An image that is listed twice, or a band that is spelt in two ways."""
+    seen: dict[Any, int] = {}
+    bands: dict[str, str] = {}
+    for index, exposure in enumerate(exposures):
+        first = seen.setdefault(exposure.pixels.image, index)
+        if first != index:
+            yield (
+                f"{table.place(index)}: the same image as at {table.place(first)}. "
+                "Its pixels will count twice, and the errors will be too small."
+            )
+        band = exposure.info.band
+        if (other := bands.setdefault(band.lower(), band)) != band:
+            yield (
+                f"{table.name}: the bands '{other}' and '{band}' differ only in letter case, "
+                "and are fitted as two bands."
+            )
+
+
+def grid_doubts(table: Table, placements: Sequence[object]) -> Iterator[str]:
+    """Images that are taken to share one grid, though their `Keywords.placement`s differ."""
+    placed = [row for row, placement in enumerate(placements) if placement]
+    if others := [row for row in placed if placements[row] != placements[placed[0]]]:
+        yield (
+            f"{table.place(others[0])}: the WCS differs from that at {table.place(placed[0])}, but "
+            "with a pixel_scale the images are taken to share one grid. Unless they do, remove "
+            "pixel_scale, and list the sources by ra and dec."
+        )
+
+
+def epoch_doubts(
+    listed: Table, found: Sources, exposures: Sequence[ImageExposure]
+) -> Iterator[str]:
+    """Epochs that are decades from every exposure."""
+    times = [exposure.info.mjd for exposure in exposures if np.isfinite(exposure.info.mjd)]
+    if found.epochs is None or not times:
+        return
+    years = np.maximum(min(times) - found.epochs, found.epochs - max(times)) / cells.YEAR
+    if len(rows := np.flatnonzero(years > MAX_EPOCH_YEARS)):
+        others = f", and {len(rows) - 1} more are decades off" if len(rows) > 1 else ""
+        yield (
+            f"{listed.place(rows[0])}: the epoch is in {cells.year_of_mjd(found.epochs[rows[0]])}, "
+            f"{years[rows[0]]:.0f} years from the nearest exposure{others}. If it is a "
+            "spreadsheet's serial date, write dates as 2024-01-31."
+        )
+
+
+def coverage_doubts(
+    table: Table, found: Sources, exposures: Sequence[ImageExposure]
+) -> Iterator[str]:
+    """An exposure that covers no source, or whose PSF looks wrong at one that it does."""
+    positions = found.positions[np.argsort(found.positions[:, 1])]
+    latitudes = np.ascontiguousarray(positions[:, 1])
+    for index, exposure in enumerate(exposures):
+        near, mapping = positions, exposure.mapping
+        if isinstance(mapping, SkyMapping):
+            middle = np.degrees(np.arcsin(mapping.centre[2]))
+            reach = np.degrees(2 * np.arcsin(min(mapping.radius / 2, 1)))
+            near = near[slice(*np.searchsorted(latitudes, [middle - reach, middle + reach]))]
+        doubt: str | None = "covers no source."
+        size = np.array(mapping.shape[::-1])
+        for start in range(0, len(near), _CHUNK):
+            pixels, _ = mapping.locate(near[start : start + _CHUNK])
+            pixels = pixels[((pixels >= -0.5) & (pixels <= size - 0.5)).all(axis=1)]
+            if len(pixels):
+                doubt = psf_doubt(exposure.psf.at(pixels[:1])[0])
+                break
+        if doubt:
+            yield f"{table.place(index)} ({exposure.info.name}): {doubt}"
