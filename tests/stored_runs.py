@@ -67,14 +67,14 @@ def source(description, id, coefficients=None, *, row=None, weights=None, log_pr
     return Samples(description, fits, pa.table(columns, schema=schema))
 
 
-def write_run(folder, *models, operators=(), parts=1, exposures=None, stamps=(), settings=None):
+def write_run(folder, *models, operators=(), parts=1, exposures=None, stamps=()):
     """A run from a list of sources for each model, dealt into `parts` in turn."""
     descriptions = [sources[0].description for sources in models]
     write_manifest(
         folder,
         descriptions=descriptions,
         exposures=exposures or [ExposureInfo(f"{b}.fits", b) for b in descriptions[0].bands],
-        settings=settings or {},
+        settings={"calibrations": [{"plugin": "zeropoint", "error": 0.01}]},
         operators=operators,
         fingerprint=str(folder),
         config_path=None,

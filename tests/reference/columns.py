@@ -20,9 +20,9 @@ band. A value is a posterior mean, and `NAME_err` beside it is the posterior sta
 the same unit. What could not be measured is null, and [flagged](flags.md). AB 31.4 is 1 nJy.
 Ellipticities have x to the west and y to the north, as in GalSim."""
 OTHERS = """\
-`flux_scatter` says how far the exposures disagree on the source's flux, in σ. A prior's own
-parameters, such as a [redshift](../colors.md) or a [peak time](../light-curves.md), have columns as
-a model's do. A `mixture` prior adds [class probabilities](../morphology.md) to `morphology`."""
+A prior's own parameters, such as a [redshift](../colors.md) or a [peak time](../light-curves.md),
+have columns as a model's do. A `mixture` prior adds [class probabilities](../morphology.md) to
+`morphology`."""
 MODELS = {
     "star": "point",
     "galaxy": {"plugin": "shapelet", "basis": {"scales": [1.0], "orders": [4]}},

@@ -4,15 +4,16 @@ import base64
 import json
 import zlib
 from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from epochfit.report.choosing import Verdicts
 from epochfit.report.markup import Markup, join, note, tag
-from epochfit.store.format import field
+from epochfit.store.format import field, tag_of
 from epochfit.store.run import Run
+from epochfit.store.verdicts import Verdicts
 
 # At about 300 bytes a source, a page of this many still opens in seconds.
 MAX_ROWS = 250_000
@@ -23,10 +24,16 @@ BEST, DOUBTED, PLOTTED = "best model", "is flagged", "has plots"
 HEADLINES = ("radius", "g1", "g2", "pm_ra", "pm_dec", "parallax", "log_evidence")
 
 
-def headline_columns(catalog: pa.Table, bands: Iterable[str], label: str) -> list[str]:
-    """The columns of a model that most readers look at first, less the label."""
-    names = [*(f"flux_{band}" for band in bands), *HEADLINES]
-    return [name for name in names if f"{label}_{name}" in catalog.column_names]
+def headline_columns(
+    catalog: pa.Table, bands: Iterable[str], labels: Iterable[str]
+) -> dict[str, list[pa.Field]]:
+    """What most readers look at first: each name, and its columns under any of these `labels`."""
+    fields, labels = {column.name: column for column in catalog.schema}, list(labels)
+    found = {
+        name: [fields[f"{label}_{name}"] for label in labels if f"{label}_{name}" in fields]
+        for name in (*(f"flux_{band}" for band in bands), *HEADLINES)
+    }
+    return {name: columns for name, columns in found.items() if columns}
 
 
 def catalog_data(run: Run, verdicts: Verdicts, plotted: Collection[int]) -> Markup:
@@ -51,15 +58,14 @@ def catalog_data(run: Run, verdicts: Verdicts, plotted: Collection[int]) -> Mark
             )
         )
         catalog = catalog.filter((places < MAX_ROWS) | has_plots)
-    headlines = {
-        f"{m}_{name}" for m in run.labels for name in headline_columns(catalog, run.bands, m)
-    }
-    for column, values in zip(catalog.schema, catalog.columns, strict=True):
-        about = {key.decode(): text.decode() for key, text in (column.metadata or {}).items()}
-        precise = about.get("unit") in PRECISE_UNITS and not column.name.endswith("_err")
+    headlines = {c.name for c in chain(*headline_columns(catalog, run.bands, run.labels).values())}
+    # Comparisons, such as star_probability, go before the models' columns and stay in sight.
+    for column in sorted(catalog.schema, key=lambda column: bool(tag_of(column, "model"))):
+        values = catalog[column.name]
+        precise = tag_of(column, "unit") in PRECISE_UNITS and not column.name.endswith("_err")
         kind, packed = _pack(values, precise)
         facts: dict[str, Any] = {
-            key: about.get(key, "") for key in ("unit", "description", "model")
+            key: tag_of(column, key) for key in ("unit", "description", "model")
         }
         facts |= {
             "name": column.name,

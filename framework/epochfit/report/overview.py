@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from epochfit.flags import Flag
-from epochfit.report.choosing import Verdicts
 from epochfit.report.markup import Markup, join, note, table, tag
 from epochfit.store.run import Run
 from epochfit.store.summary import counted
+from epochfit.store.verdicts import Verdicts
 
 MAX_EXPOSURES = 200
 
@@ -29,22 +30,15 @@ def summary(run: Run, manifest: Mapping[str, Any], verdicts: Verdicts) -> Markup
         tag("div", tag("b", f"{n:,}"), f" {noun}", tag("small", more)) for n, noun, more in tiles
     )
     rows = []
-    for index, label in enumerate(run.labels):
-        fitted = ~catalog[f"{label}_{Flag.NOT_FITTED.column}"].to_numpy()
-        counts = (fitted, verdicts.best == index, fitted & catalog[f"{label}_flag"].to_numpy())
+    for label in run.labels:
         plugins = run.description(label).plugins
         names = [_plugin(plugins.get(key)) for key in ("model", "coefficients", "prior", "sampler")]
-        rows.append([tag("b", label), *names, *(f"{count.sum():,}" for count in counts)])
-    headings = [
-        "Label",
-        "Model",
-        "Coefficients",
-        "Prior",
-        "Sampler",
-        "Fitted",
-        "Best for",
-        "Flagged",
-    ]
+        fitted, flagged, best, best_flagged = verdicts.counts(label)
+        shares = (
+            f"{n:,} ({bad:,} flagged)" for n, bad in ((fitted, flagged), (best, best_flagged))
+        )
+        rows.append([tag("b", label), *names, *shares])
+    headings = ["Label", "Model", "Coefficients", "Prior", "Sampler", "Fitted to", "Best model for"]
     parents = (
         note(f"Derived from {step['parent']}: {', '.join(step['steps']) or 'a selection'}.")
         for step in manifest["derived"]
@@ -55,6 +49,8 @@ def summary(run: Run, manifest: Mapping[str, Any], verdicts: Verdicts) -> Markup
 def _plugin(selection: Mapping[str, Any] | None) -> Markup:
     settings = dict(selection or {})
     name = settings.pop("plugin", "")
+    if isinstance(basis := settings.get("basis"), str):
+        name = f"{name}, {PurePath(basis).name}"
     return tag("span", name, title=", ".join(f"{key} = {v}" for key, v in settings.items()))
 
 

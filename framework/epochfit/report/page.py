@@ -13,11 +13,12 @@ from epochfit.pipeline.checking import ConfigSource
 from epochfit.plots import RunImages
 from epochfit.report import overview
 from epochfit.report.catalog import catalog_data
-from epochfit.report.choosing import Verdicts
+from epochfit.report.choosing import to_plot
 from epochfit.report.markup import Markup, join, note
 from epochfit.report.sources import card
 from epochfit.store.run import Run
 from epochfit.store.source import StoredSource, plugins_of
+from epochfit.store.verdicts import Verdicts
 from epochfit.store.writing import atomic_write
 from epochfit_registry import InputError
 
@@ -41,7 +42,7 @@ def write_report(run: Run, *, ids: Iterable[Any] = (), config: ConfigSource | No
             "`epochfit.plots` draws any number."
         )
     verdicts = Verdicts.of(store.aligned_catalog(), run.labels)
-    reasons = verdicts.to_plot(chosen)
+    reasons = to_plot(verdicts, chosen)
     images, apology = None, Markup()
     try:
         images = RunImages(run, config=config)
@@ -60,6 +61,7 @@ def write_report(run: Run, *, ids: Iterable[Any] = (), config: ConfigSource | No
         "summary": overview.summary(run, store.manifest, verdicts),
         "flags": overview.flags(verdicts),
         "exposures": overview.exposures(run, store.manifest),
+        "example": f"such as {run.labels[0]}_log_evidence > 10, best model = {run.labels[0]}",
         "columns": catalog_data(run, verdicts, reasons),
         "sources": join([apology, *cards]),
         "style": style,

@@ -14,7 +14,7 @@ import pyarrow as pa
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from epochfit.analysis.quantities import resolve
+from epochfit.analysis.quantities import default_quantities
 from epochfit.flags import Flag
 from epochfit.plots import (
     RunImages,
@@ -27,6 +27,7 @@ from epochfit.plots import (
 from epochfit.report.catalog import headline_columns
 from epochfit.report.markup import Markup, join, note, table, tag
 from epochfit.report.overview import flag_badge
+from epochfit.store.format import tag_of
 from epochfit.store.run import Run
 from epochfit.store.source import StoredSource
 from epochfit_registry import InputError
@@ -43,7 +44,7 @@ def card(
 ) -> Markup:
     """A source's values and plots. `images` is None where they cannot be read."""
     id = source.entry["id"]
-    title = tag("h3", id, " ", tag("span", reason, class_=f"badge {reason}"))
+    title = tag("h3", "Source ", id, " ", tag("span", reason, class_=f"badge {reason}"))
     parts = [title, _values(run, catalog, source)]
     if source.fits:
         with style.context("default"), warnings.catch_warnings():
@@ -61,22 +62,23 @@ def card(
 def _values(run: Run, catalog: pa.Table, source: StoredSource) -> Markup:
     record = catalog.slice(source.place, 1).to_pylist()[0]
     labels = list(source.fits or run.labels)
-    units = {
-        name: (catalog.field(f"{m}_{name}").metadata or {}).get(b"unit", b"").decode()
-        for m in labels
-        for name in headline_columns(catalog, run.bands, m)
-    }
+    headlines = headline_columns(catalog, run.bands, labels)
     rows = [
         [
             tag("b", label),
-            *(_with_error(record, f"{label}_{name}") for name in units),
+            *(_with_error(record, f"{label}_{name}") for name in headlines),
             _reduced_chi2(record[f"{label}_chi2"], record[f"{label}_n_pixels"]),
-            join(flag_badge(flag) for flag in Flag if record[f"{label}_{flag.column}"]),
+            tag(
+                "span",
+                *(flag_badge(flag) for flag in Flag if record[f"{label}_{flag.column}"]),
+                class_="badges",
+            ),
         ]
         for label in labels
     ]
-    headings = (join([name, tag("small", unit)]) for name, unit in units.items())
-    return table(["Model", *headings, "χ²/n", "Flags"], rows)
+    headings = (join([n, tag("small", tag_of(own[0], "unit"))]) for n, own in headlines.items())
+    model = join(["Model", tag("small", "best first")]) if len(source.fits) > 1 else "Model"
+    return table([model, *headings, "χ²/n", "Flags"], rows)
 
 
 def _reduced_chi2(chi2: float | None, count: int | None) -> str:
@@ -91,7 +93,7 @@ def _with_error(record: Mapping[str, Any], name: str) -> str:
     if not error or not math.isfinite(error):
         return f"{value:.6g}"
     places = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:,.{places}f} ± {error:,.{places}f}"
+    return f"{value:,.{places}f} ± {error:,.{places}f}".replace("-", "−")
 
 
 def _attempt(name: str, id: Any, draw: Callable[[], Markup]) -> Markup:
@@ -154,7 +156,7 @@ def _posteriors(run: Run, source: StoredSource) -> Iterator[tuple[str, Callable[
 
 
 def _corner(run: Run, id: Any, label: str) -> Markup:
-    names = [quantity.name for quantity in resolve(run.description(label), None)]
+    names = [quantity.name for quantity in default_quantities(run.description(label))]
     size = 1.8 + 0.6 * min(len(names), MAX_QUANTITIES)
     figure = Figure((size, size))
     figure.subplots_adjust(1 / size, 1 / size, 0.99, 0.99)

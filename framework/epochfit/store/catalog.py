@@ -13,7 +13,6 @@ from epochfit.store.columns import CatalogBuilder
 from epochfit.store.measuring import Measurer, TableSink, reads_samples
 from epochfit.store.parameters import Parameters
 from epochfit.store.reading import CATALOG, Store
-from epochfit.store.scatter import flux_scatter
 from epochfit.store.writing import atomic_write, parquet_writer, write_table
 
 
@@ -50,8 +49,6 @@ def build_catalog(
             for measurer in measurers:
                 measurer.add(samples)
         builder.add_measured(store.empty(label), rows, measurers)
-    if fresh:
-        builder.add(flux_scatter(store))
     builder.compare(operators)
     return builder
 

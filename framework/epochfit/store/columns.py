@@ -13,6 +13,7 @@ from epochfit.arrays import Array
 from epochfit.flags import Flag
 from epochfit.interfaces.operator import Operator
 from epochfit.store import format
+from epochfit.store.format import NOTES, tag_of
 from epochfit.store.measuring import Measurer, operator_name, reads_samples, to_table
 from epochfit.store.parameters import Parameters
 from epochfit.store.samples import Samples, draw_counts
@@ -24,13 +25,7 @@ FIT_COLUMNS = (
     *("log_evidence", "log_evidence_err", "ess", "pareto_k"),
     *("chi2", "n_pixels", "n_exposures", "likelihood"),
 )
-# Which operator set which flag, so that measuring again can clear it.
-NOTES = "operator_notes"
 OPERATOR_FLAGS = (Flag.UNDEFINED, Flag.OPERATOR_FAILED)
-
-
-def _tag(column: pa.Field, key: str) -> str:
-    return str((column.metadata or {}).get(key.encode(), b"").decode())
 
 
 @dataclass
@@ -52,10 +47,10 @@ class CatalogBuilder:
         builder = cls(labels=list(labels), _order=order)
         names = {operator_name(operator) for operator in operators}
         for column, values in zip(catalog.schema, catalog.columns, strict=True):
-            if _tag(column, "operator") in names:
+            if tag_of(column, "operator") in names:
                 # One comparison, such as `odds`, may have written several columns in turn.
                 builder._replaceable.add(column.name)
-                if _tag(column, "model"):
+                if tag_of(column, "model"):
                     continue
             builder.columns[column.name] = column, values
         for label in builder.labels:
@@ -65,7 +60,7 @@ class CatalogBuilder:
     def allow_shadowing(self) -> None:
         """Let a new column take the name of any operator's, in a catalogue that is not saved."""
         self._replaceable |= {
-            n for n, (column, _) in self.columns.items() if _tag(column, "operator")
+            n for n, (column, _) in self.columns.items() if tag_of(column, "operator")
         }
 
     @property
@@ -73,7 +68,7 @@ class CatalogBuilder:
         """The identity, then each model's values and flags, then the comparisons."""
 
         def rank(name: str) -> tuple[int, bool, int]:
-            model, operator = (_tag(self.columns[name][0], key) for key in ("model", "operator"))
+            model, operator = (tag_of(self.columns[name][0], key) for key in ("model", "operator"))
             place = self._order.get(name, len(self._order))
             if not model:
                 return (len(self.labels) if operator else -1), False, place
@@ -135,7 +130,7 @@ class CatalogBuilder:
                     self._note(label, name, Flag.OPERATOR_FAILED, fitted)
                     self._edit_notes(label)
                 for stale in self._replaceable & set(self.columns):
-                    if _tag(self.columns[stale][0], "operator") == name:
+                    if tag_of(self.columns[stale][0], "operator") == name:
                         del self.columns[stale]
             else:
                 self.add(table, operator=name)
@@ -146,10 +141,10 @@ class CatalogBuilder:
         own = [
             column
             for column in table.schema
-            if _tag(column, "operator") == name and column.name not in self._replaceable
+            if tag_of(column, "operator") == name and column.name not in self._replaceable
         ]
         labels = self.labels if reads_samples(operator) else []
-        written = {_tag(column, "model") for column in own}
+        written = {tag_of(column, "model") for column in own}
         flags = [
             f"{label}_{flag.column}"
             for label in labels
@@ -208,7 +203,9 @@ class CatalogBuilder:
 
 
 def _origin(column: pa.Field) -> str:
-    parts = [f"{key} '{_tag(column, key)}'" for key in ("model", "operator") if _tag(column, key)]
+    parts = [
+        f"{key} '{tag_of(column, key)}'" for key in ("model", "operator") if tag_of(column, key)
+    ]
     return "one of " + (", ".join(parts) or "the catalogue's own")
 
 

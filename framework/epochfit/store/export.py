@@ -2,6 +2,7 @@
 
 import unicodedata
 import warnings
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from epochfit.store.format import tag_of
 from epochfit.store.samples import padded
 from epochfit.store.writing import atomic_write
 from epochfit_registry import InputError
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 
 FORMATS = {".fits": "fits", ".fit": "fits", ".ecsv": "ascii.ecsv"}
 MAX_FITS_COLUMNS = 999  # the standard's limit
+FITS_BLOCK = 2880  # bytes
+CREATOR = "epochfit export"  # marks the files that a later export may replace
 
 
 def to_astropy(table: pa.Table) -> "Table":
@@ -27,9 +31,8 @@ def to_astropy(table: pa.Table) -> "Table":
 
     result = Table()
     for field, column in zip(table.schema, table.columns, strict=True):
-        tags = {key.decode(): value.decode() for key, value in (field.metadata or {}).items()}
-        unit = Unit(tags["unit"], parse_strict="silent") if tags.get("unit") else None
-        about: dict[str, Any] = {"unit": unit, "description": tags.get("description")}
+        unit = Unit(text, parse_strict="silent") if (text := tag_of(field, "unit")) else None
+        about: dict[str, Any] = {"unit": unit, "description": tag_of(field, "description") or None}
         values = _to_numpy(column)
         if column.null_count and values.ndim == 1:
             result[field.name] = MaskedColumn(values, mask=column.is_null().to_numpy(), **about)
@@ -53,21 +56,38 @@ def _to_numpy(column: pa.ChunkedArray) -> Any:
 
 
 def export_table(table: pa.Table, path: str | PathLike[str]) -> None:
-    """Write FITS or ECSV, as the name's ending says, replacing any such file."""
+    """Write FITS or ECSV, as the name's ending says, replacing only an earlier export."""
     path = Path(path)
     kind = FORMATS.get(path.suffix.lower())
     if kind is None:
         raise InputError(f"{path}: the name must end in .fits or .ecsv.")
     converted = to_astropy(table)
     try:
+        if path.exists() and not _is_export(path):
+            raise InputError(
+                f"{path} exists, and is not an earlier export. Choose another name, or remove it."
+            )
         with atomic_write(path) as temporary:
             if kind == "fits":
                 _write_fits(converted, temporary, path)
             else:
+                converted.meta["creator"] = CREATOR
                 with temporary.open("w", encoding="utf-8", newline="") as file:
                     converted.write(file, format=kind)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error}") from None
+
+
+def _is_export(path: Path) -> bool:
+    """Whether its first FITS block, or its ECSV header, has the mark."""
+    with path.open("rb") as file:
+        header: bytes = file.read(FITS_BLOCK)
+        if header.startswith(b"# %ECSV"):
+            file.seek(0)
+            header = b"".join(takewhile(lambda line: line.startswith(b"#"), file))
+    return any(
+        mark.encode() in header for mark in (f"CREATOR = '{CREATOR}'", f"creator: {CREATOR}")
+    )
 
 
 def _write_fits(table: "Table", temporary: Path, path: Path) -> None:
@@ -92,4 +112,5 @@ def _write_fits(table: "Table", temporary: Path, path: Path) -> None:
             hdu.header[f"TCOMM{number}"] = " ".join(
                 words.encode("ascii", "ignore").decode().split()
             )
-        hdu.writeto(temporary)
+        primary = fits.PrimaryHDU(header=fits.Header({"CREATOR": CREATOR}))
+        fits.HDUList([primary, hdu]).writeto(temporary)

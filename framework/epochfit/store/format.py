@@ -8,11 +8,13 @@ catalog.parquet            one row a source, in the order of the input
 """
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+from pydantic import BaseModel, Field
 
 from epochfit.arrays import Array
 from epochfit.flags import Flag
@@ -22,6 +24,8 @@ from epochfit_registry import InputError
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"epochfit"
+# The catalogue's record of which operator set which flag, so that measuring again can clear it.
+NOTES = "operator_notes"
 
 
 def field(name: str, dtype: pa.DataType, unit: str = "", description: str = "") -> pa.Field:
@@ -29,13 +33,47 @@ def field(name: str, dtype: pa.DataType, unit: str = "", description: str = "") 
     return pa.field(name, dtype, metadata={"unit": unit, "description": description})
 
 
+def tag_of(column: pa.Field, key: str) -> str:
+    """A field's `unit`, `description`, `model` or `operator`; empty if it has none."""
+    return str((column.metadata or {}).get(key.encode(), b"").decode())
+
+
 def check_version(version: Any, where: str) -> None:
     """Refuse what a later release wrote."""
     if version != FORMAT_VERSION:
+        later = isinstance(version, int | float) and version > FORMAT_VERSION
+        cure = "Upgrade epochfit." if later else "It is damaged; restore it."
         raise InputError(
-            f"{where} has format version {version}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade epochfit."
+            f"{where} has format version {version!r}, and this release reads version "
+            f"{FORMAT_VERSION}. {cure}"
         )
+
+
+class _Exposure(BaseModel):
+    name: str
+    band: str
+    mjd: float | None
+    zeropoint_err: float
+
+
+class _Derivation(BaseModel):
+    parent: str
+    steps: list[str]
+
+
+class Manifest(BaseModel):
+    """What `run.json` must hold, beside its `format_version`."""
+
+    epochfit_version: str
+    fingerprint: str
+    config_path: str | None
+    n_sources: int | None
+    settings: dict[str, Any]
+    operators: list[dict[str, Any]]
+    bands: list[str]
+    exposures: list[_Exposure]
+    models: dict[str, dict[str, Any]] = Field(min_length=1)
+    derived: list[_Derivation]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +111,28 @@ class Description:
 
     @classmethod
     def from_json(cls, text: str | bytes, where: str = "this file") -> Self:
-        plain = json.loads(text)
-        check_version(plain.pop("format_version", None), where)
-        plain["parameters"] = tuple(
-            Parameter(**{**p, "bounds": p["bounds"] and tuple(p["bounds"])})
-            for p in plain["parameters"]
-        )
-        plain["flux"] = np.array(plain["flux"])
-        plain["basis"] = plain["basis"] and Basis.from_dict(plain["basis"])
-        plain["bands"] = tuple(plain["bands"])
-        return cls(**plain)
+        try:
+            plain = json.loads(text)
+            check_version(plain.get("format_version"), where)
+            plain["parameters"] = tuple(
+                _from_keys(Parameter, p | {"bounds": p["bounds"] and tuple(p["bounds"])})
+                for p in plain["parameters"]
+            )
+            plain["flux"] = np.array(plain["flux"], float)
+            plain["basis"] = plain["basis"] and Basis.from_dict(plain["basis"])
+            plain["bands"] = tuple(plain["bands"])
+            return _from_keys(cls, plain)
+        except InputError:
+            raise
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{where} has a damaged description of a model; restore it. ({error!r})"
+            ) from None
+
+
+def _from_keys(cls: Any, plain: Mapping[str, Any]) -> Any:
+    """A dataclass from JSON. Other keys are ignored, so that a later release may add some."""
+    return cls(**{own.name: plain[own.name] for own in fields(cls)})
 
 
 def _identity(id_type: pa.DataType) -> list[pa.Field]:
@@ -95,7 +145,7 @@ def _identity(id_type: pa.DataType) -> list[pa.Field]:
 def samples_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
     """The schema of `samples/LABEL`."""
     floats = pa.list_(pa.float32())
-    fields = [
+    columns = [
         *_identity(id_type),
         field("hypothesis", pa.int32(), "", "which models the group's members had"),
         field("draw", pa.int32(), "", "with group and hypothesis, names one joint draw"),
@@ -110,7 +160,7 @@ def samples_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
             "flattened (inner draw, band or exposure, coefficient); NaN for a missing band",
         ),
     ]
-    return pa.schema(fields, metadata={METADATA_KEY: description.to_json()})
+    return pa.schema(columns, metadata={METADATA_KEY: description.to_json()})
 
 
 def fits_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
@@ -118,7 +168,7 @@ def fits_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
     real = pa.float64()
     on_sky = description.pixel_scale is None
     axes, unit = (("ra", "dec"), "deg") if on_sky else (("x", "y"), "pix")
-    fields = [
+    columns = [
         *_identity(id_type),
         field("row", pa.int64(), "", "the source's row in the input, from 0"),
         field("n_draws", pa.int32(), "", "its rows among the samples; 0 if it was not fitted"),
@@ -148,7 +198,7 @@ def fits_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
         field("noise", pa.list_(real), "nJy", "for each band, the flux error of a point source"),
         *(field(flag.column, pa.bool_(), "", flag.description) for flag in Flag),
     ]
-    return pa.schema(fields, metadata={METADATA_KEY: description.to_json()})
+    return pa.schema(columns, metadata={METADATA_KEY: description.to_json()})
 
 
 def stamps_schema(id_type: pa.DataType) -> pa.Schema:

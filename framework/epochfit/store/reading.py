@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -12,9 +13,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from pydantic import ValidationError
 
 from epochfit.arrays import Array
-from epochfit.store.format import Description, check_version
+from epochfit.flags import Flag
+from epochfit.store.format import (
+    METADATA_KEY,
+    NOTES,
+    Description,
+    Manifest,
+    check_version,
+    fits_schema,
+    stamps_schema,
+    tag_of,
+)
 from epochfit.store.samples import Samples, draw_counts
 from epochfit_registry import InputError, suggest
 
@@ -43,37 +55,63 @@ def read_manifest(folder: str | PathLike[str]) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a readable record of a run: {error!r}") from None
     check_version(version, str(path))
+    try:
+        Manifest.model_validate(manifest, strict=True)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, problem["loc"]))
+        raise _damaged(path, f"{key}: {problem['msg']}") from None
     return manifest
 
 
-def read_table(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
-    """One Parquet file."""
-    return _read(path, lambda file: file.read(columns, use_threads=False))
+def _damaged(path: Path, reason: object) -> InputError:
+    return InputError(f"{path} is missing or damaged; restore it. ({reason})")
 
 
-def _read(path: Path, action: Any) -> pa.Table:
+@contextmanager
+def _opened(path: Path, columns: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
+    """A Parquet file of this format version that has these `columns`."""
     try:
         with pq.ParquetFile(path, page_checksum_verification=True) as file:
-            return action(file)
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"{path} is missing or damaged; restore it. ({error})") from None
+            schema = file.schema_arrow
+            tags = schema.metadata or {}
+            if METADATA_KEY in tags:
+                check_version(json.loads(tags[METADATA_KEY]).get("format_version"), str(path))
+            elif b"format_version" in tags:
+                check_version(json.loads(tags[b"format_version"]), str(path))
+            if absent := sorted(set(columns) - set(schema.names)):
+                raise _damaged(path, f"it has no column '{absent[0]}'")
+            yield file
+    except InputError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise _damaged(path, error) from None
 
 
-def _read_rows(path: Path, rows: Array) -> pa.Table:
-    """Some ascending rows of a file, from only the row groups that hold them."""
+def _read(path: Path, columns: Sequence[str]) -> pa.Table:
+    with _opened(path, columns) as file:
+        return file.read(columns, use_threads=False)
 
-    def read(file: pq.ParquetFile) -> pa.Table:
+
+def _read_samples(path: Path, columns: Sequence[str], fits: pa.Table, sources: Array) -> pa.Table:
+    """The rows of some ascending `sources` of a part's `fits`, from only their row groups."""
+    counts = draw_counts(fits)
+    rows = ranges((np.cumsum(counts) - counts)[sources], counts[sources])
+    with _opened(path, columns) as file:
         sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
         edges = np.cumsum([0, *sizes])
-        if rows[-1] >= edges[-1]:
-            raise OSError("it has fewer rows than its fits table lists")
+        if edges[-1] != counts.sum():
+            raise _damaged(path, f"it has {edges[-1]} rows, and its fits list {counts.sum()}")
         first, last = np.searchsorted(edges, rows[[0, -1]], side="right") - 1
-        table = file.read_row_groups(range(first, last + 1), use_threads=False)
-        if rows[-1] - rows[0] + 1 == len(rows):
-            return table.slice(rows[0] - edges[first], len(rows))
-        return table.take(rows - edges[first])
-
-    return _read(path, read)
+        table = file.read_row_groups(range(first, last + 1), columns, use_threads=False)
+    if rows[-1] - rows[0] + 1 == len(rows):
+        table = table.slice(rows[0] - edges[first], len(rows))
+    else:
+        table = table.take(rows - edges[first])
+    owners = table["id"].take(np.cumsum(counts[sources]) - 1)
+    if not owners.equals(fits["id"].take(sources)):
+        raise _damaged(path, "its sources are not those that its fits list")
+    return table
 
 
 def scalar_columns(table: pa.Table) -> pa.Table:
@@ -135,11 +173,8 @@ class Store:
 
     @cached_property
     def parts(self) -> list[int]:
-        stems = [path.stem for path in (self.folder / "stamps").glob("*.parquet")]
-        parts = sorted(int(stem) for stem in stems if stem.isdecimal())
-        if not parts:
-            raise InputError(f"{self.folder} holds no results yet. Run it again to resume it.")
-        return parts
+        """The parts' numbers, provided that they hold every source."""
+        return list(map(int, np.unique(self.index["part"].to_numpy())))
 
     def catalog(self) -> pa.Table:
         path = self.folder / CATALOG
@@ -148,16 +183,22 @@ class Store:
                 f"{self.folder} has no {CATALOG}. If the run was interrupted, run it again; "
                 "otherwise `epochfit measure` writes one."
             )
-        return read_table(path)
+        with _opened(path) as file:
+            return file.read(use_threads=False)
 
     def aligned_catalog(self) -> pa.Table:
-        """The catalogue, checked to have the rows of the index: a user may have edited it."""
+        """The catalogue, checked to have its rows and flags still: a user may have edited it."""
         catalog, path = self.catalog(), self.folder / CATALOG
+        cure = "Move it away, and `epochfit measure` writes another."
         if "id" not in catalog.column_names or not catalog["id"].equals(self.index["id"]):
-            raise InputError(
-                f"{path} no longer lists the run's sources in their order. Move it away, and "
-                "`epochfit measure` writes another."
-            )
+            raise InputError(f"{path} no longer lists the run's sources in their order. {cure}")
+        owners = {column.name: tag_of(column, "model") for column in catalog.schema}
+        for label in self.descriptions:
+            for name in ("log_evidence", "flag", NOTES, *(flag.column for flag in Flag)):
+                if owners.get(f"{label}_{name}") != label:
+                    raise InputError(
+                        f"{path} has lost the column '{label}_{name}', or its metadata. {cure}"
+                    )
         return catalog
 
     def description(self, label: str) -> Description:
@@ -166,29 +207,43 @@ class Store:
             raise InputError(f"{self.folder} has no model '{label}'. {hint}")
         return self.descriptions[label]
 
-    def part_fits(self, label: str, part: int, columns: Sequence[str] | None = None) -> pa.Table:
-        return read_table(part_path(self.folder / "fits" / label, part), columns)
+    def part_fits(self, label: str, part: int) -> pa.Table:
+        return _read(part_path(self.folder / "fits" / label, part), self._fit_columns[label])
+
+    @cached_property
+    def _fit_columns(self) -> dict[str, list[str]]:
+        return {label: fits_schema(d, pa.null()).names for label, d in self.descriptions.items()}
 
     def part_stamps(self, part: int, columns: Sequence[str] | None = None) -> pa.Table:
-        return read_table(part_path(self.folder / "stamps", part), columns)
+        columns = columns or stamps_schema(pa.null()).names
+        return _read(part_path(self.folder / "stamps", part), columns)
 
     def scalars(self, label: str) -> pa.Table:
         """The fits of all sources, in the order of the input, less the list columns."""
         tables = [scalar_columns(self.part_fits(label, part)) for part in self.parts]
-        return pa.concat_tables(tables).sort_by("row")
+        fits = pa.concat_tables(tables).sort_by("row")
+        if not fits["id"].equals(self.index["id"]):
+            raise _damaged(self.folder / "fits" / label, "it lists other sources than the run's")
+        return fits
 
     @cached_property
     def index(self) -> pa.Table:
-        """`id`, `group`, `row` and `part` of each source, in the order of the input."""
-        label, tables = next(iter(self.descriptions)), []
-        for part in self.parts:
-            table = self.part_fits(label, part, ["id", "group", "row"])
+        """`id`, `group`, `row` and `part` of each source, in the order of the input.
+
+        A source's *place* is its row here. In a selection that was saved, that is not its `row`.
+        """
+        stems = [path.stem for path in (self.folder / "stamps").glob("*.parquet")]
+        fits, tables = self.folder / "fits" / next(iter(self.descriptions)), []
+        for part in sorted(int(stem) for stem in stems if stem.isdecimal()):
+            table = _read(part_path(fits, part), ["id", "group", "row"])
             tables.append(table.append_column("part", pa.array(np.full(len(table), part))))
+        if not tables:
+            raise InputError(f"{self.folder} holds no results yet. Run it again to resume it.")
         index = pa.concat_tables(tables).sort_by("row")
         if len(index) != (expected := self.manifest["n_sources"] or len(index)):
             raise InputError(
                 f"{self.folder} holds {len(index):,} of its {expected:,} sources. "
-                "Run it again to finish it."
+                "Run it again to finish it, or restore its missing parts."
             )
         return index
 
@@ -223,17 +278,19 @@ class Store:
 
     def _pieces(self, empty: Samples, places: Array | None, unfitted: bool) -> Iterator[Samples]:
         description = empty.description
-        chosen = self.index if places is None else self.index.take(places)
-        rows = np.sort(chosen["row"].to_numpy())
-        for part in np.unique(chosen["part"].to_numpy()):
+        chosen = self.index if places is None else self.index.take(np.unique(places))
+        by_part = chosen.group_by("part", use_threads=False).aggregate([("row", "list")])
+        for entry in by_part.sort_by("part").to_pylist():
+            part, rows = entry["part"], entry["row_list"]
             fits = self.part_fits(description.label, part)
-            counts, own = draw_counts(fits), fits["row"].to_numpy()
-            starts = np.cumsum(counts) - counts
-            wanted = rows[np.searchsorted(rows, own).clip(max=len(rows) - 1)] == own
+            wanted = np.isin(fits["row"].to_numpy(), rows)
+            if wanted.sum() != len(rows):
+                path = part_path(self.folder / "fits" / description.label, part)
+                raise _damaged(path, "it lists other sources than the run's")
             path = part_path(self.folder / "samples" / description.label, part)
             for sources in split_sources(description, fits):
                 if len(sources := sources[wanted[sources]]):
-                    table = _read_rows(path, ranges(starts[sources], counts[sources]))
+                    table = _read_samples(path, empty.table.column_names, fits, sources)
                     yield Samples(description, fits.take(sources), table)
-            if unfitted and (rest := wanted & (counts == 0)).any():
+            if unfitted and (rest := wanted & (draw_counts(fits) == 0)).any():
                 yield Samples(description, fits.filter(rest), empty.table)

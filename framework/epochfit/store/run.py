@@ -89,10 +89,10 @@ class Run:
 
     def summary(self) -> str:
         """Counts, flags and suspect zero points."""
-        return summarize_run(self._store, self.catalog, self.zeropoints)
+        return summarize_run(self._store, self.zeropoints)
 
     def export(self, path: str | PathLike[str]) -> None:
-        """Write the catalogue as `.fits` or `.ecsv`, with units and descriptions."""
+        """Write the catalogue as `.fits` or `.ecsv`, with units. Only an export is overwritten."""
         export_table(self.catalog, path)
 
     def __repr__(self) -> str:

@@ -60,6 +60,7 @@ class Samples:
 
     def source(self, index: int) -> "Samples":
         """The samples of one of the sources, counted from 0."""
+        index = range(len(self))[index]
         start, stop = self.starts[index : index + 2]
         return Samples(self.description, self.sources.slice(index, 1), self.table[start:stop])
 
@@ -158,6 +159,9 @@ class Samples:
     @cached_property
     def light_curves(self) -> pa.Table:
         """One row for each exposure of each source, for a variable."""
+        if not self.description.per_exposure:
+            label = self.description.label
+            raise InputError(f"'{label}' has no light curves: its coefficients are not 'variable'.")
         lists = [self.sources[name].combine_chunks() for name in ("exposures", "bands", "mjd")]
         mean, std, _ = self.summarize(self.flux)
         present = np.arange(mean.shape[1]) < lists[0].value_lengths().to_numpy()[:, None]

@@ -2,11 +2,11 @@
 
 from collections import Counter
 
-import numpy as np
 import pyarrow as pa
 
 from epochfit.flags import Flag
 from epochfit.store.reading import Store
+from epochfit.store.verdicts import Verdicts
 
 MAX_LISTED = 10  # suspect exposures named
 
@@ -16,8 +16,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def summarize_run(store: Store, catalog: pa.Table, zeropoints: pa.Table) -> str:
+def summarize_run(store: Store, zeropoints: pa.Table) -> str:
     """Counts, flags and suspect zero points."""
+    catalog = store.aligned_catalog()
+    verdicts = Verdicts.of(catalog, tuple(store.descriptions))
     bands = Counter(exposure["band"] for exposure in store.manifest["exposures"])
     lines = [
         f"{counted(len(catalog), 'source')} on {counted(bands.total(), 'exposure')} "
@@ -26,7 +28,7 @@ def summarize_run(store: Store, catalog: pa.Table, zeropoints: pa.Table) -> str:
     for step in store.manifest["derived"]:
         lines.append(f"derived from {step['parent']}: {', '.join(step['steps']) or 'a selection'}")
     for label in store.descriptions:
-        lines += _model_lines(label, catalog)
+        lines += _model_lines(label, verdicts)
     suspects = zeropoints.filter(zeropoints["suspect"]).to_pylist()
     if suspects:
         lines.append(f"suspect zero points on {counted(len(suspects), 'exposure')}:")
@@ -41,12 +43,13 @@ def summarize_run(store: Store, catalog: pa.Table, zeropoints: pa.Table) -> str:
     return "\n".join(lines)
 
 
-def _model_lines(label: str, catalog: pa.Table) -> list[str]:
-    fitted = ~catalog[f"{label}_{Flag.NOT_FITTED.column}"].to_numpy()
-    doubted = np.sum(fitted & catalog[f"{label}_flag"].to_numpy())
-    lines = [f"{label}: {fitted.sum():,} fitted, of which {doubted:,} flagged (!)"]
+def _model_lines(label: str, verdicts: Verdicts) -> list[str]:
+    fitted, flagged, best, best_flagged = verdicts.counts(label)
+    lines = [f"{label}: {fitted:,} fitted, of which {flagged:,} flagged (!)"]
+    if best < fitted:
+        lines[0] += f"; the best model for {best:,}, of which {best_flagged:,} flagged"
     for flag in Flag:
-        if count := catalog[f"{label}_{flag.column}"].to_numpy().sum():
+        if count := verdicts.catalog[f"{label}_{flag.column}"].to_numpy().sum():
             mark = "!" if flag.severe else " "
             lines.append(f"  {count:>7,} {mark} {flag.name.lower():<16}{flag.description}")
     return lines

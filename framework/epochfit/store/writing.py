@@ -18,21 +18,8 @@ from epochfit.interfaces.operator import Operator
 from epochfit.interfaces.reader import ExposureInfo
 from epochfit.store.columns import check_columns
 from epochfit.store.format import FORMAT_VERSION, METADATA_KEY, Description
-from epochfit.store.reading import MANIFEST, part_path, read_manifest, split_sources
+from epochfit.store.reading import MANIFEST, part_path, split_sources
 from epochfit.store.samples import draw_counts
-
-__all__ = [
-    "atomic_write",
-    "parquet_writer",
-    "part_is_done",
-    "read_manifest",
-    "write_json",
-    "write_manifest",
-    "write_part",
-    "write_table",
-]
-
-DEFAULT_ZEROPOINT_ERR = 0.01  # magnitudes; the `zeropoint` calibration's default
 
 
 @contextmanager
@@ -106,7 +93,7 @@ def write_manifest(
 ) -> None:
     """Write `run.json`, having refused labels and operators whose columns would collide.
 
-    `settings["calibrations"]`, if present, lists the calibrations' selections. `n_sources` lets
+    `settings["calibrations"]`, if present, lists each one's `selection()`. `n_sources` lets
     a later reader tell that the run is unfinished.
     """
     models = list(descriptions.values() if isinstance(descriptions, Mapping) else descriptions)
@@ -137,11 +124,10 @@ def write_manifest(
 
 def _zeropoint_err(info: ExposureInfo, settings: Mapping[str, Any]) -> float:
     """The error in magnitudes that the fit allowed this exposure's zero point."""
-    for selection in settings.get("calibrations", ["zeropoint"]):
-        table = selection if isinstance(selection, Mapping) else {"plugin": selection}
-        if table.get("plugin") == "zeropoint":
-            default = table.get("error", DEFAULT_ZEROPOINT_ERR)
-            return float(info.columns.get("zeropoint_err", default))
+    for selection in settings.get("calibrations", ()):
+        if selection["plugin"] == "zeropoint":
+            given = float(info.columns.get("zeropoint_err", np.nan))
+            return float(selection["error"]) if np.isnan(given) else given
     return 0.0
 
 

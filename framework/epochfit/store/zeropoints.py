@@ -1,7 +1,5 @@
 """Wrong zero points, which show only across an exposure's sources."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,6 +8,7 @@ from scipy.special import ndtri
 from epochfit.arrays import Array
 from epochfit.store.format import field
 from epochfit.store.reading import Store
+from epochfit.store.verdicts import evidences
 
 MIN_SOURCES = 3  # fewer cannot tell a zero point from a variable star
 MAX_RATIO_ERR = 0.3  # noisier stamps add nothing
@@ -23,8 +22,7 @@ MAG = 2.5 / np.log(10)
 def zeropoint_table(store: Store) -> pa.Table:
     """For each exposure, how much brighter its sources are than their models."""
     exposures = store.manifest["exposures"]
-    precise = pc.field("flux_ratio_err") < MAX_RATIO_ERR
-    stamps = pa.concat_tables(t.filter(precise).drop_columns("id") for t in usable_stamps(store))
+    stamps = pa.concat_tables(_witnesses(store, part) for part in store.parts)
     which, ratio, error = (column.to_numpy() for column in stamps.columns)
     order = np.argsort(which, kind="stable")
     edges = np.searchsorted(which[order], np.arange(len(exposures) + 1))
@@ -59,13 +57,21 @@ def zeropoint_table(store: Store) -> pa.Table:
     return pa.table(arrays, schema=pa.schema(list(columns)))
 
 
-def usable_stamps(store: Store) -> Iterator[pa.Table]:
-    """`id`, `exposure`, `flux_ratio` and `flux_ratio_err` of each part's measured stamps."""
-    names = ["id", "exposure", "flux_ratio", "flux_ratio_err"]
-    ratio, error = map(pc.field, names[2:])
-    used = (pc.field("status") == "used") & pc.is_finite(ratio) & pc.is_finite(error) & (error > 0)
-    for part in store.parts:
-        yield store.part_stamps(part, [*names, "status"]).filter(used).select(names)
+def _witnesses(store: Store, part: int) -> pa.Table:
+    """`exposure`, `flux_ratio` and `flux_ratio_err` of the stamps that can show a zero point."""
+    names = ["exposure", "flux_ratio", "flux_ratio_err"]
+    ratio, error = map(pc.field, names[1:])
+    used = (pc.field("status") == "used") & pc.is_finite(ratio) & (error > 0)
+    stamps = store.part_stamps(part, ["id", "status", *names]).filter(
+        used & (error < MAX_RATIO_ERR)
+    )
+    varies = np.array([description.per_exposure for description in store.descriptions.values()])
+    if varies.any():
+        # A variable's model follows each exposure, so it would vouch for any zero point.
+        fits = [store.part_fits(label, part).sort_by("row") for label in store.descriptions]
+        steady = fits[0]["id"].filter(~varies[evidences(fits).argmax(axis=0)])
+        stamps = stamps.filter(pc.is_in(stamps["id"], steady.combine_chunks()))
+    return stamps.select(names)
 
 
 def _robust_mean(values: Array, errors: Array) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from epochfit_plugins.operators.odds import labels_of
 BATCH = 1 << 13  # sources whose peers are in memory at once
 # The share of a bright source's (S/N)² that an ordinary misfit leaves in χ²: a residual of 5%.
 ORDINARY_MISFIT = 0.0025
-# Where more sources than this have a spoilt stamp, as in a deep stack, one is nothing unusual.
+# Where more sources than this have a flag, as a deep stack's have a spoilt stamp, it is not odd.
 RARE = 0.1
 DETECTED = 5.0  # log evidence
 DECILE = 1.2816  # σ from a normal distribution's median to its 90th percentile
@@ -94,7 +94,7 @@ class Outlier(Operator):
         yield Column("outlier", np.ma.array(odd, mask=~fitted), "", words)
         words = "its largest departure from those others, in their standard deviations"
         yield Column("outlier_score", score, "", words)
-        words = "what is unusual: fit, exposures, evidence, size, shape, color or spoilt_stamp"
+        words = "what is unusual: fit, evidence, size, shape, color, spoilt_stamp or flux_varies"
         yield Column("outlier_reason", pa.array(reason, pa.string(), mask=~odd), "", words)
 
     def _judge(self, sources: BestModels) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Outlier(Operator):
         size = sources["log_radius"]
         # A point is as small as the smallest extended source.
         place = np.nan_to_num(size, nan=np.nanmin(size, initial=0.0))
-        alike = [*_fit_traits(sources), *_flux_traits(evidence, flux, error)]
+        alike = [_misfit(sources), *_flux_traits(evidence, flux, error)]
         # With no size or shape of its own, a point is no peer for these.
         shape = np.hypot(sources["eta1"], sources["eta2"])
         extended = [Trait("size", size, 0.35), Trait("shape", shape, 0.25)]
@@ -116,10 +116,15 @@ class Outlier(Operator):
             *self._scores(alike, [brightness, place], np.ones(len(size), bool)),
             *self._scores(extended, [brightness], np.isfinite(size)),
         ]
-        spoilt = (sources.each(Flag.SPOILT_STAMP.column) == 1).any(axis=0)
-        spoilt &= (spoilt.sum() <= max(1, RARE * len(spoilt))) | (evidence < DETECTED)
-        table = np.nan_to_num([*scores, spoilt * self.threshold])
-        names = np.array([*(trait.name for trait in alike + extended), "spoilt_stamp"])
+        flags = {
+            "spoilt_stamp": (sources.each(Flag.SPOILT_STAMP.column) == 1).any(axis=0),
+            "flux_varies": sources[Flag.FLUX_VARIES.column] == 1,
+        }
+        for raised in flags.values():
+            rare = raised.sum() <= max(1, RARE * len(raised))
+            scores.append(self.threshold * (raised & (rare | (evidence < DETECTED))))
+        table = np.nan_to_num(scores)
+        names = np.array([*(trait.name for trait in alike + extended), *flags])
         return table.max(axis=0), names[table.argmax(axis=0)]
 
     def _scores(self, traits: list[Trait], likeness: list[Array], among: Array) -> Array:
@@ -150,14 +155,13 @@ def _deciles(values: Array) -> Array:
     return np.take_along_axis(np.sort(values, axis=1), places, axis=1).T
 
 
-def _fit_traits(sources: BestModels) -> Iterator[Trait]:
-    """Residuals: of the pixels, and of the flux from one exposure to the next."""
+def _misfit(sources: BestModels) -> Trait:
+    """χ², in units of the scatter that noise and an ordinary misfit give it."""
     group = np.unique(sources.column("group"), return_inverse=True)[1]
     power = np.bincount(group, 2 * sources["log_evidence"].clip(0))[group]  # the group's (S/N)²
     pixels = sources["n_pixels"].clip(1)
     scatter = np.hypot(np.sqrt(2 * pixels), ORDINARY_MISFIT * power)
-    yield Trait("fit", (sources["chi2"] - pixels) / scatter, 1.0)
-    yield Trait("exposures", sources.column("flux_scatter"), 1.0)
+    return Trait("fit", (sources["chi2"] - pixels) / scatter, 1.0)
 
 
 def _flux_traits(evidence: Array, flux: Array, error: Array) -> Iterator[Trait]:

@@ -8,6 +8,7 @@ from browser import chromium
 from epochfit import InputError
 from epochfit.flags import Flag
 from epochfit.report import catalog, choosing, page, sources, write_report
+from epochfit.store.verdicts import Verdicts
 from stored_runs import describe, source, write_run
 
 TEXTS = ['"><img src=x onerror=alert(1)>', "<!--<script>", "$style", "a  b", "__proto__", "星&amp;"]
@@ -47,6 +48,7 @@ def assert_quiet_and_alone(browser):
 def test_a_fitted_field(field, browser, no_examples):
     browser.open(write_report(field.run, ids=["mover", "variable", "nowhere"], config=field.config))
     titles = ["mover chosen", "variable chosen", "nowhere chosen", f"{field.ids[2]} suspect"]
+    titles = [f"Source {title}" for title in titles]
     assert browser.texts("h3") == titles and browser.texts("h1") == ["<i>out"]
     assert browser.texts("article .note") == [
         "No model was fitted to this source, so there is nothing to plot."
@@ -76,7 +78,8 @@ def test_a_fitted_field(field, browser, no_examples):
 def test_ids_stay_text_and_the_page_needs_no_images(tmp_path, browser, no_examples):
     browser.open(write_report(stars(tmp_path, TEXTS, range(6)), ids=TEXTS[0]))
     assert browser.column("id") == TEXTS
-    assert browser.texts("#table a") == TEXTS[:1] and browser.texts("h3") == [f"{TEXTS[0]} chosen"]
+    assert browser.texts("#table a") == TEXTS[:1]
+    assert browser.texts("h3") == [f"Source {TEXTS[0]} chosen"]
     assert "There are no images, because" in browser.texts("#sources > .note")[0]
     assert browser.value("document.images.length") == 1
     browser.click("#table th button", "id")
@@ -131,7 +134,7 @@ def test_suspects_are_bounded_varied_and_judged_by_their_best_model():
     columns |= {"a_log_evidence": rows * 1.0, "b_log_evidence": rows - 1.0}
     columns |= {"b_flag_poor_fit": rows >= 0, "a_flag_low_ess": rows < 500}
     columns["a_flag_prior_edge"] = rows == 3
-    reasons = choosing.Verdicts.of(pa.table(columns), ("a", "b")).to_plot([499])
+    reasons = choosing.to_plot(Verdicts.of(pa.table(columns), ("a", "b")), [499])
     suspects = dict.fromkeys([3, *range(488, 499)], "suspect")
     assert reasons == {499: "chosen", **suspects, 999: "example", 998: "example"}
 

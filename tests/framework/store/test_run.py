@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -12,6 +10,7 @@ from epochfit.store.run import open_run
 from epochfit.store.writing import atomic_write, part_is_done
 from epochfit_plugins.operators.flux import Flux
 from stored_runs import describe, source, write_run
+from studies.epochs import POINT_NOISE, Telescope, fit, variable
 
 STAR = describe()
 ONES = np.ones((4, 1, 1, 1))
@@ -45,10 +44,6 @@ def test_bad_requests_say_what_to_do(tmp_path):
         run.samples("star", ids=["seven"])
     with pytest.raises(InputError, match=r"\.fits or \.ecsv"):
         run.export(tmp_path / "a.txt")
-    manifest = json.loads((tmp_path / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(manifest | {"format_version": 99}))
-    with pytest.raises(InputError, match="format version 99"):
-        open_run(tmp_path)
 
 
 @pytest.mark.parametrize("ending", ["fits", "ecsv"])
@@ -65,6 +60,28 @@ def test_export_keeps_values_units_and_nulls(tmp_path, ending):
     if ending == "fits":
         number = table.colnames.index("star_chi2") + 1
         assert fits.getheader(path, 1)[f"TCOMM{number}"].startswith("chi2 at the best fit")
+
+
+@pytest.mark.parametrize("ending", ["fits", "ecsv"])
+def test_export_replaces_an_export_and_never_a_users_table(tmp_path, ending):
+    path = tmp_path / f"sources.{ending}"
+    Table({"id": [5]}).write(path)
+    runs = [write_run(tmp_path / str(id), [source(STAR, id, ONES)]) for id in (0, 1)]
+    with pytest.raises(InputError, match="not an earlier export"):
+        runs[0].export(path)
+    assert Table.read(path)["id"][0] == 5
+    path.unlink()
+    for id, run in enumerate(runs):
+        run.export(path)
+        assert Table.read(path)["id"][0] == id
+
+
+def test_the_summary_tells_a_wrong_model_from_a_bad_source(tmp_path):
+    stars = [source(STAR, i, ONES, log_evidence=1.0 - 2 * i, flag_poor_fit=i > 0) for i in range(3)]
+    galaxies = [source(describe("galaxy"), i, ONES, flag_low_ess=i == 2) for i in range(3)]
+    summary = write_run(tmp_path, stars, galaxies).summary()
+    assert "star: 3 fitted, of which 2 flagged (!); the best model for 1, of which 0" in summary
+    assert "galaxy: 3 fitted, of which 1 flagged (!); the best model for 2, of which 1" in summary
 
 
 def test_text_stays_text_in_a_notebook(tmp_path):
@@ -101,6 +118,14 @@ def test_a_wrong_zero_point_is_reported_despite_variables(tmp_path):
     assert "suspect" not in survey(tmp_path / "allowed", 0.1).summary().replace(str(tmp_path), "")
 
 
-def test_flux_scatter_finds_the_variables(tmp_path):
-    scatter = survey(tmp_path, 0.05).catalog["flux_scatter"].to_numpy()
-    assert scatter[:4].min() > 5 > 3 > scatter[4:].max()
+def test_an_empty_cell_takes_the_default_zero_point_error(tmp_path):
+    assert survey(tmp_path, np.nan).zeropoints["zeropoint_err"].to_pylist() == [0.01] * 12
+
+
+def test_variables_do_not_vouch_for_a_zero_point(tmp_path):
+    flux = 100 * POINT_NOISE * np.tile([1, 1, 1.2, 1], (12, 1))
+    survey = Telescope(np.random.default_rng(0)).stars(flux, 6e4 + np.arange(4), "rrrr")
+    survey["sources"]["model"] = ["star"] * 4 + ["varying"] * 8
+    zeropoints = fit(survey, {"star": "point", "varying": variable()}, tmp_path).zeropoints
+    assert zeropoints["suspect"].to_pylist() == [False, False, True, False]
+    assert zeropoints["n_sources"].to_pylist() == [4] * 4
