@@ -25,7 +25,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n+)?^ *```(.*)\n((?:.*\n)*?) *```$", re.MULTILINE)
 TUTORIAL = DOCS / "plugins.md"  # framework/test_strangers.py runs it, beside its package
-PUBLIC = {*surface.MODULES, "epochfit_plugins.operators.fourier_shear"}
+PUBLIC = set(surface.MODULES)
 
 
 def blocks(page, language):

@@ -9,8 +9,7 @@ INTRODUCTION = """\
 This page is the whole public API. Later releases keep all of it, with the
 [configuration](configuration.md), the [columns](columns.md) and the [stored format](../format.md).
 Every other module is private, `epochfit_registry` and `epochfit_plugins` included, and so is any
-member of a class that is not listed here. The one exception is
-[`FourierShear.ellipticity`](../shear.md#each-galaxy-fourier_shear).
+member of a class that is not listed here.
 
 `import epochfit` reaches all the modules below. `help()` gives a name's full description. A class
 that lists fields, and no `__init__`, is made from those fields."""

@@ -117,6 +117,12 @@ class Step:
         return cls(title, description, apply)
 
 
+def evenly_spaced(weights: Array, count: int) -> Array:
+    """`count` places in the flattened `weights`, in proportion to them and with no randomness."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
+
+
 def unpack(samples: Samples) -> list[SourceDraws]:
     """Each source of `samples`."""
     description, table = samples.description, samples.table

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from epochfit.analysis import results, saving
 from epochfit.analysis.priors import FullPrior
-from epochfit.analysis.quantities import Quantities, resolve
+from epochfit.analysis.quantities import Quantities, Quantity, resolve
 from epochfit.analysis.reweighting import multiplying, reweighting, thinning
 from epochfit.analysis.stream import Stream
 from epochfit.arrays import Array
@@ -121,31 +121,29 @@ class Posteriors:
     ) -> pa.Table:
         """`id`, each quantity's mean, deviation and quantiles, and `ess` and `flag`.
 
-        A quantity is a name ("dx", "flux_r", "mag_r", "g-r") or a function from `Samples` to an
-        array (row,) or (row, inner). The default is the parameters and the fluxes.
+        A quantity is a name ("dx", "flux_r", "mag_r", "g-r", "shear_g1") or a function from
+        `Samples` to an array (row,) or (row, inner). The default is the parameters and the fluxes.
         """
-        return results.summaries(self._stream, resolve(self.description, quantities), quantiles)
+        return results.summaries(self._stream, self._resolve(quantities), quantiles)
 
     def covariance(self, quantities: Quantities | None = None) -> Array:
         """(source, quantity, quantity); NaN for a source that was not fitted."""
-        return results.covariances(self._stream, resolve(self.description, quantities))
+        return results.covariances(self._stream, self._resolve(quantities))
 
     def measure(self, *operators: Selection) -> pa.Table:
         """The model's catalogue: position, parameters, evidence, flags and these operators."""
         return results.catalog(self._stream, self._stream.plugins.operators(operators))
 
     def light_curve(self, id: Any) -> LightCurve:
-        """One source's flux on each exposure, with the covariance of those fluxes."""
-        label = self.description.label
-        if not self.description.per_exposure:
-            raise InputError(f"'{label}' has no light curves: its coefficients are not 'variable'.")
+        """A variable's flux on each exposure, as a named pair: `table` and `covariance`."""
         for samples in self.select([id]):
             return LightCurve(samples.light_curves, samples.covariance(samples.flux)[0])
+        label = self.description.label
         raise InputError(f"source {id} is not selected, or was not fitted as '{label}'.")
 
     def to_astropy(self, quantities: Quantities | None = None) -> "Table":
         """An astropy table, with units, of one row a draw: `id`, `weight` and the quantities."""
-        return to_astropy(results.draws(self._stream, resolve(self.description, quantities)))
+        return to_astropy(results.draws(self._stream, self._resolve(quantities)))
 
     def to_arviz(self, quantities: Quantities | None = None, *, draws: int = 400) -> Any:
         """ArviZ data of the fitted sources, resampled: each quantity is (chain, draw, id)."""
@@ -153,7 +151,7 @@ class Posteriors:
             import arviz
         except ImportError:
             raise ImportError("this needs ArviZ: pip install 'epochfit[arviz]'") from None
-        table = results.draws(self.thin(draws)._stream, resolve(self.description, quantities))
+        table = results.draws(self.thin(draws)._stream, self._resolve(quantities))
         names = table.column_names[2:]
         return arviz.from_dict(
             posterior={name: table[name].to_numpy().reshape(-1, draws).T[None] for name in names},
@@ -176,6 +174,9 @@ class Posteriors:
         streams = [posteriors._stream for posteriors in (self, *others)]
         saving.save(streams, Path(folder).absolute(), operators)
         return open_run(folder, plugins=self._stream.plugins.extra)
+
+    def _resolve(self, quantities: Quantities | None) -> list[Quantity]:
+        return resolve(self.description, self._stream.plugins, quantities)
 
     def __repr__(self) -> str:
         steps = "".join(f", {step.title}" for step in self._stream.steps)

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from epochfit.arrays import Array
+from epochfit.interfaces.model import ELLIPSE
 from epochfit.interfaces.operator import Column
 from epochfit.store.format import Description
 from epochfit.store.parameters import summary_columns
+from epochfit.store.plugins import RunPlugins
 from epochfit.store.samples import Samples
 from epochfit_registry import InputError, suggest
 
@@ -39,33 +42,57 @@ class Quantity:
         yield Column(f"{self.name}_undefined", summary.undefined.round(6), "", words)
 
 
-def named_quantities(description: Description, *, colors: bool = True) -> dict[str, Quantity]:
-    """Every quantity of a model that has a name."""
+def _of(name: str, unit: str, method: Callable[..., Array], *arguments: str) -> Quantity:
+    return Quantity(name, lambda samples: method(samples, *arguments), unit)
 
-    def of(name: str, unit: str, method: Callable[..., Array], *arguments: str) -> Quantity:
-        return Quantity(name, lambda samples: method(samples, *arguments), unit)
+
+def default_quantities(description: Description) -> list[Quantity]:
+    """A model's parameters and fluxes."""
+    return [
+        *(_of(p.name, p.unit, Samples.parameter, p.name) for p in description.parameters),
+        *(_of(f"flux_{band}", "nJy", Samples.band_flux, band) for band in description.bands),
+    ]
+
+
+def has_ellipse(description: Description) -> bool:
+    """Whether a model has the parameters of an ellipse."""
+    return {p.name for p in ELLIPSE} <= {p.name for p in description.parameters}
+
+
+def fourier_ellipticity(plugins: RunPlugins, samples: Samples) -> Array:
+    """(row, inner): g1 + i g2, by `fourier_shear` with any settings that the run gave it."""
+    operator: Any = plugins.operators(["fourier_shear"])[0]
+    return operator.ellipticity(samples)
+
+
+def _named(description: Description, plugins: RunPlugins) -> dict[str, Quantity]:
+    """Every quantity of a model that has a name."""
 
     def color(samples: Samples, first: str, second: str) -> Array:
         return samples.magnitude(first) - samples.magnitude(second)
 
     bands = description.bands
-    known = [of(p.name, p.unit, Samples.parameter, p.name) for p in description.parameters]
-    known += [of(f"flux_{band}", "nJy", Samples.band_flux, band) for band in bands]
-    if colors:
-        known += [of(f"mag_{band}", "mag", Samples.magnitude, band) for band in bands]
-        known += [of(f"{a}-{b}", "mag", color, a, b) for a in bands for b in bands if a != b]
-    return {quantity.name: quantity for quantity in known}
+    known = [_of(f"mag_{band}", "mag", Samples.magnitude, band) for band in bands]
+    known += [_of(f"{a}-{b}", "mag", color, a, b) for a in bands for b in bands if a != b]
+    if description.basis and has_ellipse(description):
+        known += [
+            Quantity("shear_g1", lambda samples: fourier_ellipticity(plugins, samples).real),
+            Quantity("shear_g2", lambda samples: fourier_ellipticity(plugins, samples).imag),
+        ]
+    return {quantity.name: quantity for quantity in known + default_quantities(description)}
 
 
-def resolve(description: Description, wanted: Quantities | None) -> list[Quantity]:
+def resolve(
+    description: Description, plugins: RunPlugins, wanted: Quantities | None
+) -> list[Quantity]:
     """The quantities that a user asks for; by default the parameters and the fluxes."""
     if wanted is None:
-        return list(named_quantities(description, colors=False).values())
+        return default_quantities(description)
     if callable(wanted):
         wanted = {"value": wanted}
     elif not isinstance(wanted, Mapping):
         wanted = {name: name for name in ([wanted] if isinstance(wanted, str) else wanted)}
-    known, result = named_quantities(description), []
+    known, result = _named(description, plugins), []
     for name, entry in wanted.items():
         if not isinstance(name, str):
             raise InputError("give functions their names, as in {'size': function}.")

@@ -9,12 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from epochfit.analysis.draws import evenly_spaced
 from epochfit.analysis.quantities import Quantities, resolve
 from epochfit.arrays import Array
 from epochfit.inference.weights import effective_size
-from epochfit.plots.style import ACCENT, PLAIN, WARNING, resample
+from epochfit.plots.style import ACCENT, PLAIN, WARNING
 from epochfit.store.run import Run
-from epochfit.store.source import StoredSource
+from epochfit.store.source import StoredSource, plugins_of
 from epochfit_registry import InputError, suggest
 
 DRAWS, GRID = 600, 36
@@ -37,7 +38,7 @@ def plot_corner(
     out. `truths` are values to mark, by name. Returns the axes, (n, n), None above the diagonal.
     """
     samples = StoredSource.find(run, id).samples(label)
-    wanted, truths = resolve(samples.description, quantities), truths or {}
+    wanted, truths = resolve(samples.description, plugins_of(run), quantities), truths or {}
     names = [quantity.name for quantity in wanted]
     for name in truths.keys() - set(names):
         raise InputError(f"truths: the plot has no quantity '{name}'. {suggest(name, names)}")
@@ -109,7 +110,7 @@ def _contours(ax: Axes, pair: Array, weights: Array, bandwidth: float) -> None:
     weights = weights * np.isfinite(pair).all(axis=0)
     if not weights.any():
         return
-    points = pair[:, resample(weights, DRAWS)]
+    points = pair[:, evenly_spaced(weights, DRAWS)]
     mean, covariance = points.mean(axis=1, keepdims=True), np.cov(points)
     if not np.ptp(points, axis=1).all() or abs(np.corrcoef(points)[0, 1]) > 1 - 1e-9:
         ax.plot(*points, ".", color=ACCENT, markersize=2)

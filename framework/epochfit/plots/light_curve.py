@@ -9,7 +9,6 @@ from epochfit.arrays import Array
 from epochfit.plots.style import BAND_COLORS, BAND_MARKERS, PLAIN
 from epochfit.store.run import Run
 from epochfit.store.source import StoredSource
-from epochfit_registry import InputError
 
 
 def plot_light_curve(ax: Axes, run: Run, id: Any, *, label: str | None = None) -> None:
@@ -20,11 +19,9 @@ def plot_light_curve(ax: Axes, run: Run, id: Any, *, label: str | None = None) -
     the pixels' noise alone.
     """
     source = StoredSource.find(run, id)
-    source.label(label)
+    source.label(label)  # refuses a source that was not fitted
     variables = [name for name in source.fits if run.description(name).per_exposure]
-    if label is not None and label not in variables:
-        raise InputError(f"'{label}' has no light curves: its coefficients are not 'variable'.")
-    if variables:
+    if label or variables:
         table, name = source.samples(label or variables[0]).light_curves, "flux"
         ax.set_ylabel("flux, nJy")
     else:

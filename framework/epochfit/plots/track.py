@@ -5,10 +5,11 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.axes import Axes
 
+from epochfit.analysis.draws import evenly_spaced
 from epochfit.arrays import Array
 from epochfit.interfaces.model import Model, ShapeletModel
 from epochfit.interfaces.reader import ExposureInfo
-from epochfit.plots.style import ACCENT, INK, resample
+from epochfit.plots.style import ACCENT, INK
 from epochfit.psf import PsfStack
 from epochfit.stack import Stack
 from epochfit.store.run import Run
@@ -37,7 +38,7 @@ def plot_track(ax: Axes, run: Run, id: Any, *, label: str | None = None) -> None
         raise InputError(f"'{label}' draws its own images, and does not say where its centre is.")
     parameters = description.parameters[: description.n_model_parameters]
     draws = np.column_stack([samples.parameter(p.name) for p in parameters])
-    draws = draws[resample(samples.weights.sum(axis=1), DRAWS)]
+    draws = draws[evenly_spaced(samples.weights.sum(axis=1), DRAWS)]
     values = np.vstack([fit["best_parameters"][: len(parameters)], draws])
     exposures = source.store.manifest["exposures"]
     used = [s["exposure"] for s in source.stamps.to_pylist() if s["status"] == "used"]
@@ -64,14 +65,14 @@ def _empty_stamps(times: Array, band: str, fit: dict[str, Any]) -> Stack:
     count = len(times)
     nothing = np.zeros((count, 0, 0))
     return Stack(
-        nothing,
-        nothing,
-        nothing,
-        np.zeros((count, 2)),
-        np.tile(np.eye(2), (count, 1, 1)),
-        cast(PsfStack, None),
-        np.arange(count),
-        np.array([ExposureInfo("", band, mjd) for mjd in times.tolist()], dtype=object),
-        np.array([fit.get("listed_ra", np.nan), fit.get("listed_dec", np.nan)]),
-        fit["epoch"],
+        pixels=nothing,
+        weights=nothing,
+        region=nothing,
+        origin=np.zeros((count, 2)),
+        jacobian=np.tile(np.eye(2), (count, 1, 1)),
+        psfs=cast(PsfStack, None),
+        exposures=np.arange(count),
+        infos=np.array([ExposureInfo("", band, mjd) for mjd in times.tolist()], dtype=object),
+        position=np.array([fit.get("listed_ra", np.nan), fit.get("listed_dec", np.nan)]),
+        epoch=fit["epoch"],
     )

@@ -3,15 +3,16 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from tempfile import TemporaryFile
+from typing import Any
 
 import numpy as np
 
 from epochfit.analysis.posteriors import Posteriors
 from epochfit.analysis.priors import FullPrior
+from epochfit.analysis.quantities import fourier_ellipticity, has_ellipse
 from epochfit.arrays import Array
-from epochfit.interfaces.model import ELLIPSE
-from epochfit.interfaces.operator import Operator
 from epochfit.shear.galaxies import Converter, Galaxies, Spool
 from epochfit.shear.learning import learn
 from epochfit.shear.mixture import Mixture
@@ -61,7 +62,7 @@ def population_shear(
     chosen = _selections(galaxies, "galaxies")
     wider = [] if parent is None else _selections(parent, "parent")
     band = _check(chosen + wider, band)
-    converter = Converter(_per_draw(ellipticity or _fourier_ellipticity(chosen[0])), band)
+    converter = Converter(_per_draw(ellipticity or _default_ellipticity(chosen[0])), band)
     priors: dict[str, FullPrior] = {}
 
     def convert(selections: list[Posteriors]) -> Iterator[Galaxies]:
@@ -113,10 +114,11 @@ def _posterior(mixture: Mixture, galaxies: Spool, *, cut: bool) -> PopulationShe
 
 
 def _selections(given: Posteriors | Iterable[Posteriors], name: str) -> list[Posteriors]:
-    selections = list(given) if isinstance(given, list | tuple | Iterator) else [given]
+    several = isinstance(given, Iterable) and not isinstance(given, Posteriors)
+    selections: list[Any] = list(given) if several else [given]
     if not selections or not all(isinstance(s, Posteriors) for s in selections):
         raise InputError(f"`{name}` must be `run.select(label)` or a list of those: {given!r:.80}")
-    return selections  # type: ignore[return-value]
+    return selections
 
 
 def _check(selections: list[Posteriors], band: str | None) -> str:
@@ -124,8 +126,8 @@ def _check(selections: list[Posteriors], band: str | None) -> str:
     first = selections[0].description
     band = band or _deepest_band(selections[0])
     for description in (selection.description for selection in selections):
-        label, names = description.label, {p.name for p in description.parameters}
-        if not all(p.name in names for p in ELLIPSE):
+        label = description.label
+        if not has_ellipse(description):
             raise InputError(f"'{label}' has no ellipse, and so no shear. Select a galaxy model.")
         if description.per_exposure:
             raise InputError(f"'{label}' is variable. Shear needs 'multiband' coefficients.")
@@ -152,12 +154,11 @@ def _deepest_band(selection: Posteriors) -> str:
     return bands[int(np.median(ratios, axis=1).argmax())]
 
 
-def _fourier_ellipticity(selection: Posteriors) -> Callable[[Samples], Array]:
-    """With the settings that the run gave the operator; for a model with no basis, its ellipse."""
+def _default_ellipticity(selection: Posteriors) -> Callable[[Samples], Array]:
+    """That of `fourier_shear`; for a model with no basis, that of its ellipse."""
     if selection.description.basis is None:
         return _own_ellipticity
-    operator: Operator = selection._stream.plugins.operators(["fourier_shear"])[0]
-    return operator.ellipticity  # type: ignore[attr-defined]
+    return partial(fourier_ellipticity, selection._stream.plugins)
 
 
 def _own_ellipticity(samples: Samples) -> Array:

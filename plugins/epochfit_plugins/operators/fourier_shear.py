@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from epochfit.plugin import ELLIPSE, Array, Column, Description, InputError, Operator, Samples
-from epochfit.shapelets import Basis
+from epochfit.plugin import ELLIPSE, Array, Column, InputError, Operator, Samples
+from epochfit_plugins.operators.ellipses import axes, basis_on_ellipse
 from epochfit_plugins.operators.estimates import estimate
 from epochfit_plugins.operators.roundness import round_frames
 
@@ -27,7 +27,7 @@ class FourierShear(Operator):
 
     def measure(self, samples: Samples) -> Iterator[Column]:
         description = samples.description
-        if (basis := _basis_on_ellipse(description)) is None:
+        if (basis := basis_on_ellipse(description)) is None:
             return
         if basis.order < MIN_ORDER:
             warnings.warn(
@@ -37,15 +37,18 @@ class FourierShear(Operator):
                 stacklevel=1,
             )
         ellipticity = self.ellipticity(samples)
-        axes = "x west, y north" if description.pixel_scale is None else "pixel axes"
-        words = f"component of the Fourier-weighted ellipticity (a - b)/(a + b); {axes}"
+        frame = axes(description)
+        words = f"component of the Fourier-weighted ellipticity (a - b)/(a + b); {frame}"
         yield from estimate(samples, "shear_g1", ellipticity.real, "", f"first {words}")
         yield from estimate(samples, "shear_g2", ellipticity.imag, "", f"second {words}")
 
     def ellipticity(self, samples: Samples) -> Array:
-        """(row, inner): g1 + i g2 of each draw; NaN in both parts where it has none."""
+        """(row, inner): g1 + i g2 of each draw; NaN in both parts where it has none.
+
+        The quantities `shear_g1` and `shear_g2`, and `population_shear`, call this.
+        """
         description = samples.description
-        if (basis := _basis_on_ellipse(description)) is None:
+        if (basis := basis_on_ellipse(description)) is None:
             raise InputError(f"'{description.label}' has no shape: it is not a shapelet model.")
         eta1, eta2, log_radius = (samples.parameter(p.name)[:, None] for p in ELLIPSE)
         direction = np.exp(1j * np.arctan2(eta2, eta1))
@@ -62,11 +65,6 @@ class FourierShear(Operator):
         # The ellipse stretches the basis along x, and then turns it.
         with np.errstate(invalid="ignore"):
             return direction * (own + size) / (1 + size * own)
-
-
-def _basis_on_ellipse(description: Description) -> Basis | None:
-    names = {parameter.name for parameter in description.parameters}
-    return description.basis if all(p.name in names for p in ELLIPSE) else None
 
 
 def _merge_bands(samples: Samples) -> tuple[Array, Array]:

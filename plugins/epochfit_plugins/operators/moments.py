@@ -7,11 +7,11 @@ from typing import ClassVar
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
-from epochfit.plugin import Array, Column, Operator, Samples
+from epochfit.plugin import ELLIPSE, Array, Column, Operator, Samples
 from epochfit.shapelets import Basis, ellipse_transform
+from epochfit_plugins.operators.ellipses import axes, basis_on_ellipse
 from epochfit_plugins.operators.estimates import estimate
 
-ELLIPSE = ("eta1", "eta2", "log_radius")
 LOG_STEP = 1 / 16  # of the curve of growth; interpolation then errs by under 1e-3 in radius
 # A function that holds half its flux within unit radius to this precision is taken to mean it:
 # the built-in profiles are Gaussian fits to profiles of unit half-light radius.
@@ -24,10 +24,9 @@ class Moments(Operator):
     name: ClassVar[str] = "moments"
 
     def measure(self, samples: Samples) -> Iterator[Column]:
-        basis = samples.description.basis
-        if basis is None or not {p.name for p in samples.description.parameters} >= set(ELLIPSE):
+        if (basis := basis_on_ellipse(samples.description)) is None:
             return
-        eta1, eta2, log_radius = map(samples.parameter, ELLIPSE)
+        eta1, eta2, log_radius = (samples.parameter(p.name) for p in ELLIPSE)
         radius = np.exp(log_radius)
         if not _has_unit_radius(basis):
             radius = radius[:, None] * _half_light_radius(basis, _summed(samples))
@@ -38,8 +37,8 @@ class Moments(Operator):
             g1, g2 = _ellipticity(basis, _summed(samples), ellipse_transform(eta1, eta2, 0 * eta1))
         words = "half-light radius, the geometric mean of the axes"
         yield from estimate(samples, "radius", radius, "arcsec", words)
-        axes = "x west, y north" if samples.description.pixel_scale is None else "pixel axes"
-        words = f"of the ellipticity (a - b)/(a + b) from the model's moments; {axes}"
+        frame = axes(samples.description)
+        words = f"of the ellipticity (a - b)/(a + b) from the model's moments; {frame}"
         yield from estimate(samples, "g1", g1, "", f"first component {words}")
         yield from estimate(samples, "g2", g2, "", f"second component {words}")
 

@@ -90,7 +90,7 @@ def test_the_fitting_prior_is_divided_out(noisy):
     few = noisy.select(range(0, 512, 4))
     normal = {"eta1": {"mean": 0.3, "sigma": 0.5}, "log_radius": {"mean": 0.0, "sigma": 0.3}}
     lopsided = few.reweight({"plugin": "flat", "normal": normal})
-    halves = [lopsided.select(range(256)), few.select(range(256, 512))]
+    halves = {lopsided.select(range(256)), few.select(range(256, 512))}
     assert population_shear(halves).mean == pytest.approx(population_shear(few).mean, abs=1e-3)
 
 

@@ -67,6 +67,15 @@ def test_undefined_draws_are_left_out_and_flagged(tmp_path):
     assert not any(catalog["galaxy_flag_operator_failed"])
 
 
+def test_each_draws_ellipticity_is_a_quantity_with_the_runs_settings(tmp_path):
+    draws, wide = galaxy([[LUMPY]] * 3, eta1=np.arange(3) / 5), FourierShear(psf_widths=4)
+    run = write_run(tmp_path, [draws], operators=[wide])
+    table = run.select("galaxy").to_astropy(["shear_g1", "shear_g2"])
+    found = np.array(table["shear_g1"] + 1j * table["shear_g2"])
+    assert found == pytest.approx(wide.ellipticity(draws)[:, 0])
+    assert found != pytest.approx(FourierShear().ellipticity(draws)[:, 0], abs=1e-3)
+
+
 def test_the_search_settles_where_the_wings_are_partly_negative():
     # A compact core in a wide hollow with a quadrupole.
     basis = Basis.from_orders([1.0, 4.0], [0, 2])

@@ -1,0 +1,15 @@
+"""What the operators on a galaxy's ellipse share."""
+
+from epochfit.plugin import ELLIPSE, Description
+from epochfit.shapelets import Basis
+
+
+def basis_on_ellipse(description: Description) -> Basis | None:
+    """The model's basis, unless it has none or no ellipse."""
+    names = {parameter.name for parameter in description.parameters}
+    return description.basis if all(p.name in names for p in ELLIPSE) else None
+
+
+def axes(description: Description) -> str:
+    """The frame of an ellipticity, for a column's description."""
+    return "x west, y north" if description.pixel_scale is None else "pixel axes"
