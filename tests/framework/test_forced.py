@@ -145,3 +145,13 @@ def test_the_command_repeats_a_runs_own_fluxes_and_never_overwrites(tmp_path):
     before, again = out.read_bytes(), CliRunner().invoke(main, command)
     assert again.exit_code == 2 and "exists already" in again.output
     assert out.read_bytes() == before
+
+
+def test_a_saved_selection_keeps_each_source_with_its_own_shape(run, tmp_path):
+    survey, _ = stars([[50]] * 4, "i", 11)
+    survey["sources"] = {name: own[1:3] for name, own in survey["sources"].items()}
+    with pytest.warns(UserWarning, match="not listed"):
+        expected = forced(run, survey, tmp_path / "f", label="star")
+    selection = run.select("star", [1, 2]).save(tmp_path / "selection")
+    found = forced(selection, survey, tmp_path / "g")
+    assert values(found, "flux") == pytest.approx(values(expected, "flux"), rel=1e-4)

@@ -22,7 +22,9 @@ from epochfit.interfaces.reader import Survey
 from epochfit.pipeline.checking import ConfigSource
 from epochfit.pipeline.local import LocalPool
 from epochfit.pipeline.workers import InProcess, Pool, Task, WorkerError, distribute
+from epochfit.store.plugins import RunPlugins
 from epochfit.store.run import Run
+from epochfit.store.source import plugins_of
 from epochfit.store.writing import atomic_write, parquet_writer
 from epochfit_registry import InputError, Plugin
 
@@ -49,15 +51,16 @@ def force(
     over `draws` of its samples. It gets one flux a band, or one an exposure if it is a variable
     or `per_exposure` is set.
     """
-    path, plugins = Path(out), tuple(plugins)
+    path = Path(out)
     if path.exists():
         raise InputError(f"{path} exists already. Choose another name, or remove it.")
     if workers < 1:
         raise InputError(f"workers: expected at least 1, not {workers}.")
     if draws < MIN_DRAWS:
         raise InputError(f"draws: expected at least {MIN_DRAWS}, not {draws}.")
-    folder = run.folder if isinstance(run, Run) else Path(run).absolute()
-    job, origin = _prepare(folder, config, label, plugins)
+    stored = plugins_of(run if isinstance(run, Run) else Run(run))
+    stored = replace(stored, extra=tuple(dict.fromkeys([*stored.extra, *plugins])))
+    job, origin = _prepare(stored, config, label)
     forcing, sources = Forcing(job, origin, per_exposure, draws), job.survey.sources
     with (
         threadpool_limits(1),
@@ -77,13 +80,11 @@ def force(
     return path
 
 
-def _prepare(
-    folder: Path, source: ConfigSource, label: str | None, plugins: Sequence[type[Plugin]]
-) -> tuple[Job, Origin]:
+def _prepare(stored: RunPlugins, source: ConfigSource, label: str | None) -> tuple[Job, Origin]:
     """A job whose sources have the run's positions, epochs and models."""
-    config = load_config(source, plugins)
+    config = load_config(source, stored.extra)
     survey = config.reader.read()
-    origin = Origin.of(folder, survey.sources.ids, label, plugins)
+    origin = Origin.of(stored, survey.sources.ids, label)
     sources = replace(
         survey.sources, positions=origin.positions, epochs=origin.epochs, models=origin.labels
     )

@@ -1,20 +1,21 @@
 """What a finished run knows of each source apart from its flux."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
-from epochfit.analysis.draws import SourceDraws, unpack
+from epochfit.analysis.draws import SourceDraws, evenly_spaced, unpack
 from epochfit.arrays import Array
 from epochfit.flags import Flag
 from epochfit.interfaces.model import Model, ShapeletModel
 from epochfit.store.format import Description
 from epochfit.store.plugins import RunPlugins
 from epochfit.store.reading import MANIFEST, Store
-from epochfit_registry import InputError, Plugin
+from epochfit.store.verdicts import evidences
+from epochfit_registry import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,7 @@ class Shapes:
     @classmethod
     def of(cls, source: SourceDraws, description: Description, model: Model, count: int) -> Self:
         # The marks are the same for all, so members of a blend that share rows stay paired.
-        reached = np.cumsum(source.weights.ravel())
-        picks = np.searchsorted(reached[:-1], (np.arange(count) + 0.5) / count * reached[-1])
-        row, inner = np.divmod(picks, source.weights.shape[1])
+        row, inner = np.divmod(evenly_spaced(source.weights, count), source.weights.shape[1])
         drawn = source.coefficients[row, inner][:, source.present]
         bands = np.array(source.layout(description).bands)
         light = {band: drawn[:, bands == band].mean(axis=1) for band in set(bands.tolist())}
@@ -81,22 +80,19 @@ class Origin:
     """(row,): the radius of its pixels in the run, in arcsec; 0 if it was not fitted."""
 
     @classmethod
-    def of(
-        cls, folder: Path, ids: object, label: str | None, plugins: Iterable[type[Plugin]]
-    ) -> Self:
+    def of(cls, plugins: RunPlugins, ids: pa.Array, label: str | None) -> Self:
         """Each source takes `label` if it was fitted so, or else its model of most evidence."""
-        store = Store(folder)
+        store = plugins.store
         names, places = list(store.descriptions), store.places(ids)
         fits = [store.scalars(name).take(places) for name in names]
-        evidence = np.array([own["log_evidence"].fill_null(-np.inf).to_numpy() for own in fits])
+        evidence = evidences(fits)
         if label is not None:
             preferred = evidence[names.index(store.description(label).label)]
             preferred[np.isfinite(preferred)] = np.inf
         best = evidence.argmax(axis=0)
         radii = np.max([own["stamp_radius"].fill_null(0.0).to_numpy() for own in fits], axis=0)
         listed = [fits[0][n].to_numpy() for n in fits[0].column_names if n.startswith("listed_")]
-        builder = RunPlugins(store, tuple(plugins))
-        models = {names[i]: _model(builder, store.descriptions[names[i]]) for i in np.unique(best)}
+        models = {names[i]: _model(plugins, store.descriptions[names[i]]) for i in np.unique(best)}
         labels = [names[i] for i in best]
         return cls(
             store,
@@ -113,11 +109,12 @@ class Origin:
         found = {}
         for label, model in self.models.items():
             own = [row for row in rows.tolist() if self.labels[row] == label]
-            row_of = dict(zip(self.places[own].tolist(), own, strict=True))
-            for samples in self.store.chunks(label, self.places[own]) if own else ():
+            ids = self.store.index["id"].take(self.places[own])
+            row_of = dict(zip(ids.to_pylist(), own, strict=True))
+            for samples in self.store.chunks(label, self.places[own]):
                 for source in unpack(samples):
                     shapes = Shapes.of(source, samples.description, model, count)
-                    found[row_of[source.fit["row"]]] = shapes
+                    found[row_of[source.fit["id"]]] = shapes
         return found
 
 
