@@ -1,5 +1,6 @@
 """The base of every plugin: a frozen set of typed settings, with a kind and a name."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -9,6 +10,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, Val
 from ._errors import InputError, suggest
 
 INTERFACE_VERSION = 1
+
+# What pydantic puts in an error's location to say which type of a union it tried.
+_BRANCH = re.compile(r".*\[.*\]|bool|int|float|str|constrained-\w+")
 
 
 class Settings(BaseModel):
@@ -54,15 +58,27 @@ S = TypeVar("S", bound=Settings)
 def validate(cls: type[S], values: Mapping[str, Any], where: str, folder: Path = Path()) -> S:
     """Build settings from a table, reporting every bad key as `where.key`."""
     try:
-        return cls.model_validate(dict(values), context={"folder": folder})
+        settings = cls.model_validate(dict(values), context={"folder": folder})
     except ValidationError as error:
         problems = [_describe(cls, detail, where) for detail in error.errors()]
-        raise InputError(*problems) from None
+        raise InputError(*dict.fromkeys(problems)) from None
+    # Pydantic takes true for 1, but whoever wrote that meant a switch.
+    if problems := [
+        f"{_place(where, key)}: expected a number, not {str(value).lower()}."
+        for key, value in values.items()
+        if isinstance(value, bool) and type(getattr(settings, key, None)) in (int, float)
+    ]:
+        raise InputError(*problems)
+    return settings
+
+
+def _place(*keys: str) -> str:
+    return ".".join(filter(None, keys))
 
 
 def _describe(cls: type[Settings], detail: Mapping[str, Any], where: str) -> str:
     path = [str(part) for part in detail["loc"]]
-    place = ".".join(filter(None, [where, *path]))
+    place = _place(where, *path[:1], *(part for part in path[1:] if not _BRANCH.fullmatch(part)))
     if detail["type"] == "extra_forbidden":
         hint = suggest(path[0], cls.model_fields) if len(path) == 1 else ""
         return f"{place}: unknown key. {hint}".strip()
@@ -70,4 +86,6 @@ def _describe(cls: type[Settings], detail: Mapping[str, Any], where: str) -> str
         return f"{place}: this key is required."
     if detail["type"] == "value_error":
         return f"{place}: {detail['ctx']['error']}"
+    if detail["type"] in ("too_short", "too_long"):
+        return f"{place}: {detail['msg'].replace(' after validation', '')}."
     return f"{place}: {detail['msg']}, not {detail['input']!r:.80}."

@@ -58,8 +58,6 @@ class Registry:
     def register(self, plugin: type[Plugin]) -> None:
         """Add a class that no entry point names."""
         _check(plugin)
-        if any(entry.plugin is plugin for entry in self):
-            return
         self._add(Entry(plugin, f"{plugin.__module__}:{plugin.__qualname__}"))
 
     def __iter__(self) -> Iterator[Entry]:
@@ -87,10 +85,7 @@ class Registry:
         if isinstance(selection, str):
             selection = {"plugin": selection}
         if not isinstance(selection, Mapping) or not isinstance(selection.get("plugin"), str):
-            raise InputError(
-                f"{where}: expected a plugin's name, or a table whose 'plugin' key is the name, "
-                f"not {selection!r:.80}."
-            )
+            raise InputError(f"{where}: {_why_not(selection, base)}")
         settings = dict(selection)
         try:
             plugin = self.find(settings.pop("plugin"), base).plugin
@@ -123,15 +118,31 @@ class Registry:
 
     def _add(self, entry: Entry) -> None:
         name = entry.plugin.name
-        if name in self._entries:
+        first = self._entries.setdefault(name, entry)
+        if first.plugin is not entry.plugin:
             raise InputError(
-                f"two plugins are named '{name}': {self._entries[name].origin} and "
-                f"{entry.origin}. Rename or uninstall one."
+                f"two plugins are named '{name}': {first.origin} and {entry.origin}. "
+                "Rename or uninstall one."
             )
-        self._entries[name] = entry
+
+
+def _why_not(selection: Any, base: type[Plugin]) -> str:
+    """What is wrong with something that selects no plugin of the interface `base`."""
+    given = selection.get("plugin") if isinstance(selection, Mapping) else selection
+    cls = given if inspect.isclass(given) else type(given)
+    if not issubclass(cls, Plugin):
+        return (
+            "expected a plugin's name, or a table whose 'plugin' key is the name, "
+            f"not {selection!r:.80}."
+        )
+    if not issubclass(cls, base):
+        return f"{cls.__name__} cannot be used here, as it is no {base.__name__}."
+    return f"give {cls.__name__}(...), with any settings between the brackets."
 
 
 def _check(plugin: Any) -> None:
+    if isinstance(plugin, Plugin):
+        raise InputError(f"register the class {type(plugin).__name__}, not an instance of it")
     if not (inspect.isclass(plugin) and issubclass(plugin, Plugin) and hasattr(plugin, "kind")):
         raise InputError(f"{plugin!r} does not derive from a plugin interface")
     title = plugin.__qualname__

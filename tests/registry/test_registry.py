@@ -58,6 +58,7 @@ class Sieve(Tool):
     name = "sieve"
     mesh: int = 3
     table: SettingsPath | None = None
+    spares: list[SettingsPath] | dict[str, SettingsPath] | None = None
 
 
 class Saw(Tool):
@@ -144,6 +145,17 @@ def test_a_class_needs_no_package_and_stays_in_its_own_registry(install):
     assert names(Registry.installed()) == ["ring"]
 
 
+def test_one_class_may_arrive_by_several_ways(install):
+    install("rings", ["ring = rings:Ring", "again = rings:Ring"])
+    ring = Registry.installed().find("ring").plugin
+    assert Registry.installed([ring]).find("ring").distribution == "rings"
+
+
+def test_an_instance_cannot_be_registered():
+    with pytest.raises(InputError, match="the class Sieve, not an instance"):
+        Registry().register(Sieve())
+
+
 def test_a_plugin_of_another_kind_is_refused(install):
     install("rings", ["ring = rings:Ring"])
     with pytest.raises(InputError, match=r"'ring' cannot be used here\. Choose from: sieve"):
@@ -161,6 +173,12 @@ def test_a_plugin_of_another_kind_is_refused(install):
         ("saw", "here.teeth: this key is required."),
         ({"mesh": 1}, "a table whose 'plugin' key is the name"),
         (7, "not 7"),
+        (Saw, "here: give Saw(...)"),
+        ({"plugin": Saw, "teeth": 3}, "here: give Saw(...)"),
+        (Plugin(), "here: Plugin cannot be used here, as it is no Tool."),
+        ({"plugin": "saw", "teeth": True}, "here.teeth: expected a number, not true."),
+        ({"plugin": "sieve", "spares": 3}, "here.spares: Input should be a valid list, not 3."),
+        ({"plugin": "sieve", "spares": [3]}, "here.spares.0: Input is not a valid path"),
     ],
 )
 def test_a_bad_selection_names_its_place_and_cure(selection, message):
