@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from epochfit.interfaces.calibration import Calibration
@@ -17,6 +16,7 @@ from epochfit.interfaces.wrappers import Grouping, Sharing
 from epochfit.testing.calibrations import check_calibration
 from epochfit.testing.models import check_model
 from epochfit.testing.operators import check_operator
+from epochfit.testing.pickling import as_received
 from epochfit.testing.priors import check_prior
 from epochfit.testing.readers import check_reader
 from epochfit.testing.samplers import check_sampler
@@ -39,7 +39,7 @@ CONTRACTS: Mapping[type, Callable[[Any, Trial], None]] = {
 def check(
     plugin: Plugin | type[Plugin],
     *,
-    model: Model | None = None,
+    model: Model | type[Model] | None = None,
     bands: Sequence[str] = ("g", "r"),
     columns: Mapping[str, Any] | None = None,
 ) -> None:
@@ -54,7 +54,7 @@ def check(
     if not contracts:
         bases = ", ".join(base.__name__ for base in CONTRACTS)
         raise AssertionError(f"{cls.__qualname__} must derive from one of: {bases}.")
-    trial = Trial(model, tuple(bands), columns or {})
+    trial = Trial(model() if isinstance(model, type) else model, tuple(bands), columns or {})
     with trial.topic("class"):
         _check_class(cls)
         instance = _with_defaults(plugin) if isinstance(plugin, type) else plugin
@@ -106,7 +106,7 @@ def _check_settings(plugin: Plugin) -> None:
 
 def _check_pickling(plugin: Plugin) -> None:
     try:
-        cloudpickle.loads(cloudpickle.dumps(plugin))
+        as_received(plugin)
     except Exception as error:
         raise Fault(
             f"it cannot be sent to workers: {error}. Open files and locks only while using them."

@@ -52,7 +52,8 @@ def check_model(model: Model, trial: Trial) -> None:
         flux = model.flux
         require(
             isinstance(flux, np.ndarray) and flux.ndim == 1 and np.isfinite(flux).all(),
-            f"`flux` must be a property that gives one number for each function, not {flux!r:.80}.",
+            "`flux` must be a property that gives a NumPy array, of one number for each function, "
+            f"not {flux!r:.80}.",
         )
         require(flux.any(), "`flux` is 0 for every function; one must carry flux.")
     if trial.faults:

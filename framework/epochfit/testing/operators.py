@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,6 +15,7 @@ import pyarrow as pa
 from astropy import units
 
 from epochfit.flags import Flag
+from epochfit.interfaces.model import Model
 from epochfit.interfaces.operator import Column, Operator
 from epochfit.pipeline.runner import run
 from epochfit.simulate import simulate_survey
@@ -33,8 +34,17 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """What to fit. Models compare by their pickles, so one that is edited is fitted anew."""
+
+    bands: tuple[str, ...]
+    pickled_model: bytes
+    model: Model | None = field(compare=False)
+
+
 def check_operator(operator: Operator, trial: Trial) -> None:
-    models, catalog = _fitted(cloudpickle.dumps(trial.model), trial.bands)
+    models, catalog = _fitted(_Survey(trial.bands, cloudpickle.dumps(trial.model), trial.model))
     written = 0
     for samples in models:
         with trial.topic(f"on the model '{samples.description.label}'"):
@@ -56,9 +66,9 @@ def check_operator(operator: Operator, trial: Trial) -> None:
 
 
 @lru_cache(maxsize=4)
-def _fitted(pickled_model: bytes, bands: tuple[str, ...]) -> tuple[list[Samples], pa.Table]:
-    """Each model's samples, and the catalogue. The model is pickled so that it can be a key."""
-    own = cloudpickle.loads(pickled_model)
+def _fitted(survey: _Survey) -> tuple[list[Samples], pa.Table]:
+    """Each model's samples, and the catalogue."""
+    own, bands = survey.model, survey.bands
     models = MODELS | ({"own": {"plugin": own}} if own else {})
     with TemporaryDirectory() as name, catch_warnings(action="ignore"):
         folder, count = Path(name), 2 * len(bands)

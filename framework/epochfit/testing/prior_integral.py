@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from math import lgamma
-from typing import Any
 
 import numpy as np
 
@@ -29,8 +28,7 @@ CHUNK = 1_000_000
 
 
 def integrator() -> Sampler:
-    base: Any = Sampler
-    return Registry.installed().build(base, INTEGRATOR, "check")
+    return Registry.installed().build(Sampler, INTEGRATOR, "check")
 
 
 @dataclass(frozen=True, eq=False)

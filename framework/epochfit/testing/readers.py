@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import cloudpickle
 import numpy as np
 import pyarrow as pa
 
@@ -11,10 +10,11 @@ from epochfit.arrays import Array
 from epochfit.interfaces.reader import Exposure, ExposureInfo, PsfImage, Reader, Sources, Survey
 from epochfit.psf import fit_psf
 from epochfit.sky import from_plane
+from epochfit.testing.pickling import as_received
 from epochfit.testing.trial import Fault, Trial, require, same, shaped
 
 # Of a large survey, only some are tried: evenly spaced exposures, and a few sources on each.
-MAX_EXPOSURES, MAX_LOCATED, MAX_SOURCES = 8, 10_000, 4
+EXPOSURES_TRIED, SOURCES_LOCATED, SOURCES_CUT = 8, 10_000, 4
 STEP = 0.5  # arcsec
 BOX = (9, 7)  # nx, ny
 FAR = 1_000_000  # pixels
@@ -30,8 +30,8 @@ def check_reader(reader: Reader, trial: Trial) -> None:
             isinstance(survey.fingerprint, str) and survey.fingerprint == reader.read().fingerprint,
             "it must be a string that stays the same while the input does, or no run can resume.",
         )
-    rows, seen = _spaced(len(survey.sources), MAX_LOCATED), False
-    for number in _spaced(len(survey.exposures), MAX_EXPOSURES):
+    rows, seen = _spaced(len(survey.sources), SOURCES_LOCATED), False
+    for number in _spaced(len(survey.exposures), EXPOSURES_TRIED):
         exposure, found = survey.exposures[number], rows[:0]
         with trial.topic(f"exposure {number}"):
             _check_info(exposure.info)
@@ -39,10 +39,8 @@ def check_reader(reader: Reader, trial: Trial) -> None:
             found = rows[np.isfinite(pixels).all(axis=1)]
         if not len(found):
             continue
-        seen, sight = (
-            True,
-            _Sight(exposure, survey.sources, found[_spaced(len(found), MAX_SOURCES)]),
-        )
+        seen = True
+        sight = _Sight(exposure, survey.sources, found[_spaced(len(found), SOURCES_CUT)])
         checks = [sight.check_jacobians, sight.check_far_side, sight.check_cuts, sight.check_edges]
         for check in (*checks, sight.check_psfs, sight.check_pickling):
             with trial.topic(f"exposure {number}"):
@@ -181,7 +179,7 @@ class _Sight:
     def check_pickling(self) -> None:
         expected = self.cut(self.corners)
         try:
-            copy = cloudpickle.loads(cloudpickle.dumps(self.exposure))
+            copy = as_received(self.exposure)
         except Exception as error:
             raise Fault(
                 f"an exposure that has been used cannot be sent to workers: {error}. Leave open "

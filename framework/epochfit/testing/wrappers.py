@@ -16,9 +16,8 @@ from epochfit_registry import Registry
 def check_sharing(sharing: Sharing, trial: Trial) -> None:
     per_exposure = getattr(sharing, "per_exposure", None)
     require(isinstance(per_exposure, bool), "it needs `per_exposure = True` or `False`.")
-    base: Any = Prior
     selection = sharing.default_prior(trial.model or Star())
-    prior = Registry.installed().build(base, selection, "default_prior")
+    prior = Registry.installed().build(Prior, selection, "default_prior")
     prior.parameters(next(x for _, x in layouts(trial) if x.per_exposure == per_exposure))
 
 

@@ -187,3 +187,30 @@ def test_an_exception_is_traced_to_the_plugins_line(faults):
     message = faults(variant(profile=lambda self, square, size: 1 / 0))
     assert "ZeroDivisionError" in message
     assert __file__ in message
+
+
+NOTEBOOK = """
+from epochfit.plugin import Column, Operator, PointModel
+
+class Dot(PointModel):
+    name = "dot"
+
+    def wander(self, days):
+        return REACH
+
+class Count(Operator):
+    name = "count"
+
+    def measure(self, samples):
+        yield Column("one", [1.0] * len(samples), description="one")
+
+REACH = 0.0
+"""
+
+
+def test_a_checked_class_still_sees_its_notebooks_variables():
+    exec(NOTEBOOK, cells := {"__name__": "__main__"})
+    check(cells["Dot"])
+    check(cells["Count"], model=cells["Dot"])
+    cells["REACH"] = 2.0
+    assert cells["Dot"]().wander(1.0) == 2.0
