@@ -5,7 +5,7 @@ import io
 import os
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,9 @@ from astropy.io import fits
 
 from epochfit_registry import InputError
 
-_SUFFIX = re.compile(r"(\.(fits?|fts|psf|piff|fz|gz))+$", re.IGNORECASE)
+_TAKEN = re.compile(r"\.(fits?|fts|psf|piff|fz|gz)$", re.IGNORECASE)
+# The endings that say nothing of a file's role, unlike the middle of a.psf.fits.
+_PACKAGING = re.compile(r"(\.(fits?|fts|fz|gz))+(?=\.|$)", re.IGNORECASE)
 # The words that mark each role in a file's name or an HDU's. DECam's are ooi, oow and ood.
 _ROLES = {
     word: role
@@ -63,6 +65,8 @@ class _Part:
     path: Path
     reference: str
     """As the exposure table gives it."""
+    title: str
+    """As messages give it: with no folder."""
     role: str
     words: tuple[str, ...]
     """Those of its path that are not about its role."""
@@ -90,7 +94,7 @@ def write_config(folder: Path, out: Path) -> Path:
     doubts: dict[str, list[str]] = defaultdict(list)
     parts = []
     for path in sorted(folder.rglob("*")):
-        if _SUFFIX.search(path.name) and not path.name.startswith(".") and path.is_file():
+        if _TAKEN.search(path.name) and not path.name.startswith(".") and path.is_file():
             try:
                 parts += _parts(path, folder, out)
             except Exception:  # Astropy has no one error for a damaged file.
@@ -133,7 +137,7 @@ def _read_name(name: str) -> tuple[str | None, tuple[str, ...]]:
 
 def _parts(path: Path, folder: Path, out: Path) -> list[_Part]:
     relative = path.relative_to(folder)
-    role, words = _read_name(_SUFFIX.sub("", path.name))
+    role, words = _read_name(_PACKAGING.sub("", path.name))
     parent_role, parent_words = _read_name(str(relative.parent))
     if parent_role and not parent_words:  # as in weights/a.fits
         role = role or parent_role
@@ -145,10 +149,10 @@ def _parts(path: Path, folder: Path, out: Path) -> list[_Part]:
         fits.open(stream) as hdus,
     ):
         if "PSF_WCS" in hdus:
-            return [_Part(path, name, "psf", words, "", (), {})]
+            return [_Part(path, name, path.name, "psf", words, "", (), {})]
         held = [(index, hdu) for index, hdu in enumerate(hdus) if _holds_plane(hdu)]
         labels = [hdu.name for hdu in hdus]
-        parts, counts = [], defaultdict[str, int](int)
+        parts, counts = [], Counter[str]()
         for index, hdu in held:
             cards = {k: hdu.header.get(k, hdus[0].header.get(k)) for k in _KEYWORDS}
             keywords = {key: str(value) for key, value in cards.items() if value not in (None, "")}
@@ -163,7 +167,8 @@ def _parts(path: Path, folder: Path, out: Path) -> list[_Part]:
             counts[own] += 1
             chip = hdu.name if plain and not _read_name(hdu.name)[0] else str(counts[own])
             shape = tuple(n for n in hdu.shape if n > 1) if hdu.is_image else ()
-            parts.append(_Part(path, name + selector, own, words, chip, shape, keywords))
+            reference, title = name + selector, path.name + selector
+            parts.append(_Part(path, reference, title, own, words, chip, shape, keywords))
     return parts
 
 
@@ -175,9 +180,7 @@ def _holds_plane(hdu: fits.hdu.base._BaseHDU) -> bool:
 
 def _rows(parts: list[_Part], doubts: dict[str, list[str]]) -> list[dict[str, str]]:
     images = [part for part in parts if part.role == "image"]
-    chips: dict[Path, int] = defaultdict(int)
-    for image in images:
-        chips[image.path] += 1
+    chips = Counter(image.path for image in images)
     # A part goes with an image whose name starts with its own words.
     named = defaultdict(list)
     for part in parts:
@@ -198,11 +201,16 @@ def _rows(parts: list[_Part], doubts: dict[str, list[str]]) -> list[dict[str, st
             if len(found) == 1:
                 row[role] = found[0].reference
             elif found:
-                doubts[f"Choose among several files for the {role} of"].append(image.reference)
+                doubts[f"Choose among several files for the {role} of"].append(image.title)
         for column, doubt in _gaps(image, row).items():
             row[column] = ""
-            doubts[doubt].append(image.reference)
+            doubts[doubt].append(image.title)
         rows.append(row)
+    copies = defaultdict(list)
+    for image in images:
+        copies[image.words, image.chip, image.shape].append(image.title)
+    if repeated := [title for titles in copies.values() if len(titles) > 1 for title in titles]:
+        doubts["Keep one row of any that are the same exposure"].extend(repeated)
     spare = {p.path.name for p in parts if p.path not in used and p.path not in chips}
     if spare:
         doubts["No image was found to go with"].extend(sorted(spare))
@@ -232,7 +240,9 @@ def _gaps(image: _Part, row: dict[str, str]) -> dict[str, str]:
     if not physical and not keywords.keys() & {"MAGZERO", "MAGZP", "ZEROPT"}:
         gaps["zeropoint"] = "Give the zeropoint (the AB magnitude of one image unit) of"
     if "CTYPE1" not in keywords:
-        gaps["pixel_scale"] = "There is no WCS, so give the pixel_scale (arcsec) of"
+        gaps["pixel_scale"] = (
+            "With no WCS, images must share one pixel grid. Give the pixel_scale (arcsec) of"
+        )
     return gaps
 
 

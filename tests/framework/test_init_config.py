@@ -49,6 +49,22 @@ def test_files_are_paired_by_name_and_can_be_read(tmp_path):
     assert len(survey.exposures) == 2
 
 
+@pytest.mark.parametrize("psf", ["a.psf.fits", "a.PSF.fits.gz", "a.fits.psf", "a.psf"])
+def test_a_psf_is_not_taken_for_an_image(tmp_path, psf):
+    for name in ("a.fits", "a.var.fits", psf):
+        write(tmp_path / name)
+    write_config(tmp_path, tmp_path)
+    assert rows(tmp_path) == [{"image": "a.fits", "variance": "a.var.fits", "psf": psf}]
+
+
+def test_two_forms_of_one_exposure_are_pointed_out(tmp_path):
+    for name in ("a_ooi.fits", "a_oki.fits", "b_ooi.fits"):
+        write(tmp_path / name)
+    assert (
+        "same exposure: a_oki.fits, a_ooi.fits.\n" in write_config(tmp_path, tmp_path).read_text()
+    )
+
+
 def test_hdus_are_paired_by_name_and_chip(tmp_path):
     write(tmp_path / "a.fits", "SCI", "ERR", "DQ", "SCI", "ERR", "DQ")
     write(tmp_path / "b_ooi.fits", "N1", "N2")
