@@ -1,10 +1,11 @@
-"""The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
+"""The commands. What each needs is imported when it runs, so that `--help` answers at once."""
 
 import json
 from pathlib import Path
 
 import click
 
+import epochfit
 from epochfit.cli.failures import Commands
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -46,9 +47,7 @@ def init(folder: Path, out: Path | None) -> None:
 @config_argument
 def check(config: Path) -> None:
     """Report every problem with the input, without fitting."""
-    from epochfit.pipeline import runner
-
-    click.echo(runner.check(config))
+    click.echo(epochfit.check(config))
 
 
 @main.command()
@@ -62,9 +61,7 @@ def run(
     config: Path, out: Path, workers: int, scheduler: str | None, seed: int | None, progress: bool
 ) -> None:
     """Fit every source, or resume a run that was stopped."""
-    from epochfit.pipeline import runner
-
-    result = runner.run(
+    result = epochfit.run(
         config, out, workers=workers, scheduler=scheduler, seed=seed, progress=progress
     )
     click.echo(result.summary())
@@ -85,9 +82,8 @@ def measure(folder: Path, operators: tuple[str, ...]) -> None:
     The operators' columns of the catalogue are replaced, and the rest are kept.
     """
     from epochfit.pipeline.folder import locked
-    from epochfit.store.run import open_run
 
-    stored = open_run(folder)
+    stored = epochfit.open_run(folder)
     with locked(folder):
         stored.remeasure(list(operators) or None)
     click.echo(f"Wrote {folder / 'catalog.parquet'}")
@@ -104,9 +100,7 @@ def force(
     folder: Path, config: Path, out: Path, label: str | None, per_exposure: bool, workers: int
 ) -> None:
     """Measure a run's sources on other exposures."""
-    from epochfit import forced
-
-    forced.force(folder, config, out, label=label, per_exposure=per_exposure, workers=workers)
+    epochfit.force(folder, config, out, label=label, per_exposure=per_exposure, workers=workers)
     click.echo(f"Wrote {out}")
 
 
@@ -116,9 +110,8 @@ def force(
 def report(folder: Path, ids: tuple[str, ...]) -> None:
     """Write DIR/report.html."""
     from epochfit.report import write_report
-    from epochfit.store.run import open_run
 
-    click.echo(f"Wrote {write_report(open_run(folder), ids=ids)}")
+    click.echo(f"Wrote {write_report(epochfit.open_run(folder), ids=ids)}")
 
 
 @main.command()
@@ -126,9 +119,8 @@ def report(folder: Path, ids: tuple[str, ...]) -> None:
 @click.argument("path", metavar="FILE", type=FILE)
 def export(folder: Path, path: Path) -> None:
     """Write the catalogue as FILE.fits or FILE.ecsv, with units."""
-    from epochfit.store.run import open_run
 
-    open_run(folder).export(path)
+    epochfit.open_run(folder).export(path)
     click.echo(f"Wrote {path}")
 
 
@@ -140,10 +132,9 @@ def export(folder: Path, path: Path) -> None:
 @click.option("--components", metavar="N", type=COUNT, default=3, help="Gaussians in the prior.")
 def train(folder: Path, label: str, out: Path, functions: int, components: int) -> None:
     """Learn a basis and a prior from a finished run."""
-    from epochfit import training
-    from epochfit.store.run import open_run
 
-    path = training.train(open_run(folder), label, out, functions=functions, components=components)
+    stored = epochfit.open_run(folder)
+    path = epochfit.train(stored, label, out, functions=functions, components=components)
     click.echo(f"Wrote {path}")
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import textwrap
 from itertools import groupby
 from types import NoneType, UnionType
@@ -30,13 +31,13 @@ def describe(entry: Entry) -> Record:
 
 
 def overview(records: list[Record]) -> str:
-    """A line for each plugin, under its kind."""
+    """Each plugin's first sentence, under its kind."""
     width = max((len(record["name"]) for record in records), default=0)
     lines = []
     for kind, members in groupby(records, lambda record: record["kind"]):
         lines.append(kind)
         for record in members:
-            summary = record["description"].partition("\n")[0]
+            summary = re.split(r"(?<=\.)\s|\n\n", record["description"])[0].replace("\n", " ")
             source = "" if record["distribution"] == "epochfit" else f" [{record['distribution']}]"
             lines.append(f"  {record['name']:{width}}  {summary}{source}")
     return "\n".join([*lines, "", "`epochfit plugins NAME` shows a plugin's settings."])

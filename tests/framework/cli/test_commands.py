@@ -2,15 +2,18 @@
 
 import errno
 import json
+import runpy
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from astropy.table import Table
 from click.testing import CliRunner
+from matplotlib.image import imread
 from pyarrow import csv
 
 from epochfit.cli import main
@@ -68,6 +71,16 @@ def test_the_demo_recovers_the_truth(demo):
 
 def test_the_demo_runs_twice(demo):
     assert epochfit("demo", "--out", demo[0]).stdout == demo[1].stdout
+
+
+def test_the_readmes_picture_is_drawn_from_the_demo(demo, tmp_path, monkeypatch):
+    docs, path = Path(__file__).parents[3] / "docs", tmp_path / "picture.png"
+    monkeypatch.setattr(sys, "argv", ["readme_picture.py", str(demo[0]), str(path)])
+    runpy.run_path(str(docs / "examples" / "readme_picture.py"))
+    picture = imread(path)
+    assert picture.shape[:2] == imread(docs / "images" / "readme.png").shape[:2]
+    for half in np.array_split(picture[..., :3], 2, axis=1):
+        assert (half < 0.9).any(axis=2).mean() > 0.03  # neither is blank
 
 
 def test_the_demo_leaves_a_foreign_folder_alone(tmp_path):
@@ -187,7 +200,7 @@ def test_plugins_shows_a_strangers_settings_and_failures(tmp_path, monkeypatch):
     (tmp_path / "haloes.py").write_text(
         "from epochfit.plugin import Operator\n"
         "class Halo(Operator):\n"
-        "    'Finds haloes.'\n"
+        "    'Finds\\nhaloes. Slowly.'\n"
         "    name = 'halo'\n"
         "    reach: float | None = 2.5\n"
         "    'How far to look.'\n"
