@@ -4,6 +4,7 @@ Nothing here uses the fitting code, so that a fit to these images is a test of i
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -30,6 +31,7 @@ MOFFAT_BETA = 3.5
 NOISE = 10.0  # nJy a pixel
 SKY = 1000.0  # nJy a pixel
 AB_NANOJANSKY = 31.4
+ORIGIN = "epochfit simulation"  # in each file's primary header
 
 # The sizes that the calibrations assume by default.
 SKY_ERR = 0.02 * NOISE
@@ -54,6 +56,7 @@ def simulate_survey(
 
     The exposures take the bands in turn. They are rotated, every third is mirrored, and each has
     a Moffat PSF and calibration errors of the default sizes. Galaxies are a bulge and a disc.
+    An earlier simulation in `folder` is replaced, but other data never are.
 
     Returns the truth, a row a source: `id`, `kind` (star or galaxy), `ra`, `dec`, `flux_BAND`,
     `radius`, `g1`, `g2` and `bulge_fraction`, in the units and conventions of the catalogue.
@@ -63,12 +66,13 @@ def simulate_survey(
     if not 0 < len(bands) <= n_exposures:
         raise InputError("A simulated survey needs a band, and an exposure for each of its bands.")
     folder = Path(folder)
+    _refuse_other_data(folder)
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(seed)
     truth = _draw_sources(random, n_stars, n_galaxies, bands)
-    galaxies = _sersic_transform(1.0), _sersic_transform(4.0)
+    profiles = _sersic_transform(1.0), _sersic_transform(4.0)
     rows = [
-        _write_exposure(folder, index, bands[index % len(bands)], truth, galaxies, random)
+        _write_exposure(folder, index, bands[index % len(bands)], truth, profiles, random)
         for index in range(n_exposures)
     ]
     csv.write_csv(pa.Table.from_pylist(rows), folder / "exposures.csv")
@@ -80,6 +84,20 @@ def simulate_survey(
     csv.write_csv(pa.table({"id": truth["id"], **listed}), folder / "sources.csv")
     (folder / "config.toml").write_text('exposures = "exposures.csv"\nsources = "sources.csv"\n')
     return truth
+
+
+def _refuse_other_data(folder: Path) -> None:
+    first = folder / _image_name(0)
+    with suppress(OSError, KeyError):
+        if fits.getval(first, "ORIGIN") == ORIGIN:
+            return
+    tables = (folder / name for name in ("config.toml", "exposures.csv", "sources.csv"))
+    if taken := [path for path in (*tables, *folder.glob("exposure-*.fits")) if path.exists()]:
+        raise InputError(f"{taken[0]}: already exists, and is not simulated. Use another folder.")
+
+
+def _image_name(index: int) -> str:
+    return f"exposure-{index:03}.fits"
 
 
 def _draw_sources(
@@ -176,7 +194,7 @@ def _draw_image(
     canvas: _Canvas,
     truth: pa.Table,
     band: str,
-    galaxies: tuple[Transform, Transform],
+    profiles: tuple[Transform, Transform],
     shift: Array,
 ) -> Array:
     """The noiseless image in nJy, with every source moved by `shift` pixels."""
@@ -188,7 +206,7 @@ def _draw_image(
         if source["radius"]:
             ellipse = source["radius"] * to_pixels @ _shear(source["g1"], source["g2"])
             k = np.sqrt((np.tensordot(ellipse.T, canvas.wavenumbers, 1) ** 2).sum(axis=0))
-            disc, bulge = (profile(k) for profile in galaxies)
+            disc, bulge = (profile(k) for profile in profiles)
             transform = disc + source["bulge_fraction"] * (bulge - disc)
         x, y = pixel.astype(int) - STAMP // 2
         stamp = canvas.draw(transform, pixel % 1)
@@ -201,7 +219,7 @@ def _write_exposure(
     index: int,
     band: str,
     truth: pa.Table,
-    galaxies: tuple[Transform, Transform],
+    profiles: tuple[Transform, Transform],
     random: np.random.Generator,
 ) -> dict[str, str | float]:
     """Write one image and its PSF, and return its row of the table of exposures."""
@@ -211,7 +229,7 @@ def _write_exposure(
     errors = random.normal(0, [PSF_SIZE_ERR * seeing[0], PSF_SHAPE_ERR, PSF_SHAPE_ERR])
     shift = random.normal(0, ASTROM_ERR / PIXEL, 2)
     canvas = _Canvas.for_moffat(*(seeing + errors))
-    image = _draw_image(side, wcs, canvas, truth, band, galaxies, shift)
+    image = _draw_image(side, wcs, canvas, truth, band, profiles, shift)
     image *= 10 ** (0.4 * random.normal(0, ZEROPOINT_ERR))
     image += SKY + random.normal(0, SKY_ERR) + NOISE * random.standard_normal(image.shape, "f4")
 
@@ -222,9 +240,9 @@ def _write_exposure(
     header["MJD-AVG"] = 60000 + 30 * index + round(random.uniform(0, 20), 3)
     middle = slice(STAMP // 2 - PSF_SIDE // 2, STAMP // 2 + PSF_SIDE // 2 + 1)
     star = _Canvas.for_moffat(*seeing).draw(1.0, np.zeros(2))[middle, middle]
-    name = f"exposure-{index:03}.fits"
+    name, primary = _image_name(index), fits.PrimaryHDU(header=fits.Header({"ORIGIN": ORIGIN}))
     hdus = [fits.ImageHDU(image / unit, header, "SCI"), fits.ImageHDU(star, name="PSF")]
-    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(folder / name, overwrite=True)
+    fits.HDUList([primary, *hdus]).writeto(folder / name, overwrite=True)
     return {
         "image": f"{name}[SCI]",
         "psf": f"{name}[PSF]",

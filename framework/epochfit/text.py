@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -23,19 +24,18 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
-def decode_text(path: Path) -> str:
+def decode_text(path: str | PathLike[str]) -> str:
     """A file's text, with plain newlines and no byte-order mark.
 
     Takes UTF-8, UTF-16 and UTF-32. Any other byte is read as Windows-1252, which keeps every
     digit and ASCII letter of the other legacy code pages too.
     """
-    raw = _read(path, MAX_TEXT_BYTES)
-    return _decode(raw, path)
+    return _decode(Path(path), MAX_TEXT_BYTES)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file."""
-    text = _decode(_read(path, MAX_TOML_BYTES), path)
+    text = _decode(path, MAX_TOML_BYTES)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -55,7 +55,8 @@ def _read(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: {error.strerror}.") from None
 
 
-def _decode(raw: bytes, path: Path) -> str:
+def _decode(path: Path, limit: int) -> str:
+    raw = _read(path, limit)
     declared = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     declared = declared or _unmarked_utf16(raw[:400])
     try:

@@ -69,4 +69,4 @@ def test_what_is_not_a_text_file(tmp_path):
 
 def test_a_stray_byte_leaves_the_rest_of_utf8_alone(tmp_path):
     (tmp_path / "a").write_bytes("Пуно é ".encode() + b"\xeb")
-    assert decode_text(tmp_path / "a") == "Пуно é ë"
+    assert decode_text(str(tmp_path / "a")) == "Пуно é ë"

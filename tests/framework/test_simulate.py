@@ -62,3 +62,14 @@ def test_a_seed_gives_the_same_files(tmp_path):
 def test_an_impossible_survey_is_refused(tmp_path, sizes):
     with pytest.raises(InputError, match="simulated survey needs"):
         simulate.simulate_survey(tmp_path, **sizes)
+
+
+def test_it_replaces_a_simulation_but_no_other_data(tmp_path):
+    sizes = {"n_galaxies": 0, "n_exposures": 2}
+    (tmp_path / "sources.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"sources\.csv: already exists"):
+        simulate.simulate_survey(tmp_path, n_stars=1, **sizes)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    for stars in (1, 2):
+        simulate.simulate_survey(tmp_path / "new", n_stars=stars, **sizes)
+    assert len(csv.read_csv(tmp_path / "new" / "sources.csv")) == 2
