@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n+)?^ *```(.*)\n((?:.*\n)*?) *```$", re.MULTILINE)
-TUTORIAL = DOCS / "plugins.md"  # framework/test_strangers.py runs it, beside its package
+TUTORIAL = DOCS / "plugins.md"  # framework/strangers/test_tutorial.py runs it, beside its package
 PUBLIC = set(surface.MODULES)
 
 
