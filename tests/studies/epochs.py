@@ -51,6 +51,8 @@ class Telescope:
     random: np.random.Generator
     noise: float = NOISE
     cell: int = 48
+    sky_error: float = 0.02
+    """In units of the noise. This one error is shared by all the scenes of an exposure."""
 
     def expose(self, scenes, positions, mjd, band="r"):
         """One row of the exposure table, with a GalSim profile at each (ra, dec)."""
@@ -71,7 +73,8 @@ class Telescope:
                 nx=self.cell, ny=self.cell, wcs=local, center=galsim.PositionD(*pixel), dtype=float
             )
             image[stamp.bounds] += stamp
-        pixels = image.array + self.noise * random.normal(random.normal(0, 0.02), 1, (side, side))
+        sky = random.normal(0, self.sky_error)
+        pixels = image.array + self.noise * random.normal(sky, 1, (side, side))
         return {
             "image": pixels.astype(np.float32),
             "sigma": self.noise,

@@ -49,12 +49,13 @@ def galaxy(random, flux, *, bulge=0.3, radius=0.7):
     return flux * light.shear(eta1=random.normal(0, 0.3), eta2=random.normal(0, 0.3))
 
 
-def blends(random, hosts, offsets, flux, mjd, bands):
+def blends(random, hosts, offsets, flux, mjd, bands, **telescope):
     """Points of `flux` (host, point, exposure) at `offsets` (host, point, 2) from their hosts.
 
     The hosts come first among the sources.
     """
-    centres, telescope = epochs.places(len(hosts), 24.0), epochs.Telescope(random, cell=64)
+    centres = epochs.places(len(hosts), 24.0)
+    telescope = epochs.Telescope(random, cell=64, **telescope)
     rows = []
     for e, (time, band) in enumerate(zip(mjd, bands, strict=True)):
         scenes = [
@@ -210,23 +211,51 @@ def report_prior(survey, truth, model, folder):
     print("flags:", flags(catalog, "m"))
 
 
-def two_depths(count, random, exposures=3):
+def two_depths(count, random, shapes=None, exposures=3):
     """Galaxies, each with a star 1.5″ away, in shallow r and deep i; and the true i fluxes."""
-    shapes = [galaxy(random, 1.0, radius=0.5) for _ in range(count)]
+    shapes = shapes or [galaxy(random, 1.0, radius=0.5) for _ in range(count)]
     offsets = around(random.uniform(0, 2 * np.pi, (count, 1)), 1.5)
     surveys = []
     for band, level, number in (("r", 25, 1), ("i", 60, exposures)):
         flux = level * POINT_NOISE * random.uniform(0.6, 1.4, (2, count)) * [[1.5], [0.7]]
         hosts = [shape * f for shape, f in zip(shapes, flux[0], strict=True)]
         stars = np.tile(flux[1, :, None, None], number)
-        surveys.append(blends(random, hosts, offsets, stars, [START] * number, band * number))
+        # One error of the sky would move all the galaxies together, and pass for a bias.
+        mjd = [START] * number
+        surveys.append(blends(random, hosts, offsets, stars, mjd, band * number, sky_error=0))
     return *surveys, flux.ravel()
 
 
 def report_forced(count, random, folder):
+    """Galaxies whose shapes are drawn from the run's prior, and then galaxies all of one kind."""
+    normal = {"log_radius": {"mean": np.log(0.5), "sigma": 0.3}}
+    normal |= {name: {"mean": 0.0, "sigma": 0.3} for name in ("eta1", "eta2")}
+    host = {"plugin": "shapelet", "prior": {"plugin": "broad", "normal": normal}}
+    shapes = [
+        galaxy(random, 1.0, bulge=random.random(), radius=0.5 * np.exp(random.normal(0, 0.3)))
+        for _ in range(count)
+    ]
+    print("shapes from the prior")
+    first, second, flux = two_depths(count, random, shapes)
+    forced_biases(fit(first, {"host": host, "point": "point"}, folder / "prior"), second, flux)
+    print("one size, and 30% in the bulge")
     first, second, flux = two_depths(count, random)
-    run = fit(first, {"host": "shapelet", "point": "point"}, folder / "out")
-    table = pq.read_table(force(run, second, folder / "i.parquet", progress=False)).sort_by("id")
+    run = fit(first, {"host": "shapelet", "point": "point"}, folder / "alike")
+    forced_biases(run, second, flux)
+    print("the same, with that size and share multiplied in")
+    told = run.select("host").multiply(of_one_kind).save(folder / "told", run.select("point"))
+    forced_biases(told, second, flux)
+
+
+def of_one_kind(samples):
+    share = samples.coefficients[:, :, 0, 0] / samples.band_flux("r")
+    size = samples.parameter("log_radius")[:, None]
+    return norm.logpdf(share, 0.3, 0.07) + norm.logpdf(size, np.log(0.5), 0.05)
+
+
+def forced_biases(run, survey, flux):
+    count, out = len(flux) // 2, run.folder / "forced.parquet"
+    table = pq.read_table(force(run, survey, out, progress=False)).sort_by("id")
     pull, ratio = pulls(table, "flux", flux), values(table, "flux") / flux
     for name, own in (("galaxies", slice(count)), ("stars", slice(count, None))):
         bias = f"{ratio[own].mean():.3f} ± {ratio[own].std() / count**0.5:.3f}"
@@ -251,7 +280,7 @@ STUDIES = {
             *colored(n, random), {"plugin": "point", "prior": COLORS}, folder
         ),
     ),
-    "forced": (100, report_forced),
+    "forced": (300, report_forced),
 }
 
 
