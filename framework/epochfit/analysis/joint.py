@@ -15,6 +15,8 @@ from epochfit_registry import InputError
 
 def joint_samples(store: Store, members: Mapping[Any, str]) -> dict[Any, Samples]:
     """Each member's samples on the draws that all of them share, with one set of weights."""
+    if not isinstance(members, Mapping) or not members:
+        raise InputError("name each member's model, as in {17: 'star', 18: 'galaxy'}.")
     if any(step["steps"] for step in store.manifest["derived"]):
         raise InputError(
             f"the sources of {store.folder} were changed one by one, so their draws are no "

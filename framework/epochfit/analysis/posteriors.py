@@ -124,7 +124,8 @@ class Posteriors:
         A quantity is a name ("dx", "flux_r", "mag_r", "g-r", "shear_g1") or a function from
         `Samples` to an array (row,) or (row, inner). The default is the parameters and the fluxes.
         """
-        return results.summaries(self._stream, self._resolve(quantities), quantiles)
+        levels = np.ravel(quantiles).tolist()
+        return results.summaries(self._stream, self._resolve(quantities), levels)
 
     def covariance(self, quantities: Quantities | None = None) -> Array:
         """(source, quantity, quantity); NaN for a source that was not fitted."""

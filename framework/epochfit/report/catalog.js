@@ -101,8 +101,8 @@ function format(column, row) {
   const value = column.values[row];
   if (missing(value)) return "–";
   if (column.flag) return value ? "yes" : "no";
+  if (column.precise && typeof value === "number") return value.toFixed(column.unit === "deg" ? 7 : 4);
   if (typeof value !== "number" || (Number.isInteger(value) && Math.abs(value) < 1e15)) return String(value);
-  if (column.precise) return value.toFixed(column.unit === "deg" ? 7 : 4);
   const size = Math.abs(value);
   if (size < 1e-3 || size >= 1e9) return value.toExponential(2);
   return size >= 1e4 ? value.toFixed(0) : value.toPrecision(size < 1 ? 4 : 5);

@@ -81,13 +81,11 @@ def export_table(table: pa.Table, path: str | PathLike[str]) -> None:
 def _is_export(path: Path) -> bool:
     """Whether its first FITS block, or its ECSV header, has the mark."""
     with path.open("rb") as file:
-        header: bytes = file.read(FITS_BLOCK)
-        if header.startswith(b"# %ECSV"):
-            file.seek(0)
-            header = b"".join(takewhile(lambda line: line.startswith(b"#"), file))
-    return any(
-        mark.encode() in header for mark in (f"CREATOR = '{CREATOR}'", f"creator: {CREATOR}")
-    )
+        if f"CREATOR = '{CREATOR}'".encode() in file.read(FITS_BLOCK):
+            return True
+        file.seek(0)
+        comments = takewhile(lambda line: line[:1] == b"#", file)
+        return any(f"creator: {CREATOR}".encode() in line for line in comments)
 
 
 def _write_fits(table: "Table", temporary: Path, path: Path) -> None:

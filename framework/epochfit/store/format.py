@@ -56,6 +56,10 @@ class _Exposure(BaseModel):
     zeropoint_err: float
 
 
+class _Selection(BaseModel):
+    plugin: str
+
+
 class _Derivation(BaseModel):
     parent: str
     steps: list[str]
@@ -69,7 +73,7 @@ class Manifest(BaseModel):
     config_path: str | None
     n_sources: int | None
     settings: dict[str, Any]
-    operators: list[dict[str, Any]]
+    operators: list[_Selection]
     bands: list[str]
     exposures: list[_Exposure]
     models: dict[str, dict[str, Any]] = Field(min_length=1)

@@ -16,6 +16,8 @@ from epochfit_registry import InputError
 
 def plugins_of(run: Run) -> RunPlugins:
     """A run's plugins, and with them its store."""
+    if not isinstance(run, Run):
+        raise InputError(f"expected a run, such as `epochfit.open_run(folder)`, not {run!r:.80}.")
     return run._plugins
 
 

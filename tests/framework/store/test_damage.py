@@ -41,6 +41,7 @@ def edit_table(path, change):
         (lambda m: m.update(format_version="one"), "version 'one'.*damaged"),
         (lambda m: m.pop("format_version"), "not a readable record"),
         (lambda m: m.pop("derived"), "damaged.*derived"),
+        (lambda m: m["operators"][0].pop("plugin"), "damaged.*operators"),
         (lambda m: m.update(models={}), "damaged.*models"),
         (lambda m: m["exposures"][0].update(mjd="today"), r"damaged.*exposures\.0\.mjd"),
         (lambda m: m["models"]["star"].pop("flux"), "damaged description"),
