@@ -11,7 +11,7 @@ from epochfit.flags import Flag
 from epochfit.kernels.normal import marginal_moments
 from epochfit.kernels.pixels import core_sums, scaled_residuals
 from epochfit.kernels.products import normal_products
-from epochfit.likelihood.linearization import MAX_OFFSET
+from epochfit.likelihood.nuisance import MAX_OFFSET
 from epochfit.rendering import render_shapelets
 from epochfit.stamp import POINT
 

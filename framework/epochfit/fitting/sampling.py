@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.fitting.best_fit import BestFit, objective_of
+from epochfit.fitting.best_fit import BestFit
 from epochfit.fitting.scene import Scene
 from epochfit.inference.peaks import MAX_ITERATIONS, climb
 from epochfit.inference.posterior import Posterior
@@ -50,7 +50,7 @@ def sample(
 
     def polished(target: Posterior) -> list[Peak]:
         limit = HURRIED_ITERATIONS if hurry else MAX_ITERATIONS
-        return [climb(objective_of(target), p.point, p.covariance, iterations=limit) for p in peaks]
+        return [climb(target.objective, p.point, p.covariance, iterations=limit) for p in peaks]
 
     def lifted(target: Posterior) -> Posterior:
         # The calibrations' columns are those of the first peak, and may not suit a rival's light.
@@ -60,6 +60,8 @@ def sample(
         lifts = [(p, exact(fit.unknowns.poses(p.point, c)) - held) for p, c, held in medians]
         return replace(target, lifts=lifts)
 
+    if fit.about.strained:
+        posterior = replace(posterior, trusted=peaks)
     if fit.about.misfit or not peaks[0].converged:
         peaks = polished(posterior)
     if posterior.likelihood.name == "coadd" and settings.likelihood == "auto":

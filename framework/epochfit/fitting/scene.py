@@ -22,6 +22,7 @@ from epochfit.likelihood.sky_grid import SkyGrid
 MAX_VARIANCE_RATIO = 1000.0
 # A model is drawn to within this many deviations of the noise, and this share of its own norm.
 UNSEEN, MAX_DRAWING_ERROR = 0.01, 2e-4
+TYPICAL_MISFIT = 0.02
 
 
 class Scene:
@@ -63,7 +64,8 @@ class Scene:
         """The error of drawing, over an image's norm, that these pixels cannot show."""
         count = np.count_nonzero(self.stack.weights)
         signal = max(float(self.empty.gram[:, 0, 0].sum()) - count, 0.0) + 3 * np.sqrt(2 * count)
-        return min(MAX_DRAWING_ERROR, UNSEEN / np.sqrt(signal + 1))
+        # The error multiplies the residuals, of which a bright source's misfit is the larger part.
+        return min(MAX_DRAWING_ERROR, UNSEEN / (np.sqrt(signal) + TYPICAL_MISFIT * signal + 1))
 
     @cached_property
     def empty(self) -> Linearization:

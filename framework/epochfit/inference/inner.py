@@ -28,6 +28,8 @@ from epochfit.likelihood.quadratic import Quadratic
 KEPT = 2
 # The power of the quantiles that leaves such a peak's weights with a finite variance.
 CROWDING = 1.7
+# Keeps functions that the data cannot tell apart from making a matrix singular.
+RIDGE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,18 @@ def keep(log_weights: Array, coefficients: Array, rng: np.random.Generator) -> t
     return log_mean, coefficients[np.arange(len(top))[:, None], chosen]
 
 
+def _first_flux(unknowns: Unknowns, precision: Array, information: Array) -> Array:
+    """(draw, set): a positive guess at each flux, at which to ask for the stand-ins."""
+    rough, to_flux = rough_fluxes(precision, information, unknowns.flux_shares), unknowns.to_flux
+    if unknowns.size == rough.shape[1]:
+        return rough
+    # A bright source's zero point takes up the very sum of functions that fits it, so that each
+    # one alone seems faint. Together they give at least this much.
+    ridged = precision * (1 + RIDGE * np.eye(unknowns.size)) + 1e-100 * np.eye(unknowns.size)
+    flux, spread = flux_moments(*marginal_moments(ridged, information, len(to_flux)), to_flux)
+    return np.fmax(rough, np.abs(flux) - 3 * spread)
+
+
 def _with_stand_ins(
     unknowns: Unknowns, likelihood: tuple[Array, Array], values: Sequence[Array], flux: Array
 ) -> Normal:
@@ -118,7 +132,7 @@ def _draw_shared(
 ) -> tuple[Array, Array]:
     """Draws (draw, inner, unknown) and their log density."""
     details, to_flux = unknowns.details, unknowns.to_flux
-    flux = rough_fluxes(*likelihood, unknowns.flux_shares)
+    flux = _first_flux(unknowns, *likelihood)
     for refinements in range(unknowns.needs_refinement, -1, -1):
         normal = _with_stand_ins(unknowns, likelihood, values, flux)
         mean, covariance = marginal_moments(normal.precision, normal.information, len(to_flux))

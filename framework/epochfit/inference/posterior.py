@@ -15,6 +15,8 @@ from epochfit.likelihood.quadratic import Likelihood
 
 # Entries of the precision matrices that are held at once.
 CHUNK = 1_500_000
+# Deviations from a trusted peak. A normal in 20 dimensions has 1e-20 of its weight beyond.
+TRUST = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Posterior:
     """ln L with the calibrations' effects following the draw; less the quadratic, it is −L_c."""
     lifts: Sequence[tuple[Peak, float]] = ()
     """With several peaks, −L_c at each: it stands for the points that are nearest to it."""
+    trusted: Sequence[Peak] = ()
+    """If given, the likelihood holds only near these peaks, and is made to fall away beyond."""
 
     def evaluate(self, points: Array, rng: np.random.Generator) -> Draws:
         """An unbiased estimate of the posterior at each point, and draws of the coefficients."""
@@ -54,6 +58,10 @@ class Posterior:
             parts.append(Draws(chunk, log_weights[1:, 0], drawn[1:]))
         return parts[0] if len(parts) == 1 else Draws.concatenate(parts)
 
+    def objective(self, points: Array) -> Array:
+        """The smooth estimate's log posterior."""
+        return self.smooth(points).log_posterior
+
     def median(self, point: Array) -> tuple[Array, float]:
         """The smooth estimate's coefficients at one point, and ln L there."""
         values = self.unknowns.values(point[None])
@@ -74,7 +82,12 @@ class Posterior:
         if math.isnan(log_weights.max()):
             raise FloatingPointError("the model, the prior or a calibration gave NaN")
         square = np.vecdot(points, points) + points.shape[1] * math.log(2 * math.pi)
-        return log_weights - 0.5 * square[:, None], coefficients
+        log_weights -= 0.5 * square[:, None]
+        if self.trusted:
+            excess = np.min([peak.distance(points) for peak in self.trusted], axis=0) - TRUST
+            top = max(peak.log_posterior for peak in self.trusted) - 0.5 * np.square(excess)
+            log_weights = np.minimum(log_weights, np.where(excess > 0, top, np.inf)[:, None])
+        return log_weights, coefficients
 
     def _correction(self, points: Array, coefficients: Array) -> Array:
         assert self.exact is not None

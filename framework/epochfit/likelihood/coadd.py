@@ -23,7 +23,7 @@ from epochfit.stamp import POINT
 # A calibration with less weight than this changes no error bar by as much as 0.5%.
 NEGLIGIBLE = 0.01
 # The coadd of an empty sky only finds a start.
-NEGLIGIBLE_AT_FIRST = 1.0
+NEGLIGIBLE_AT_FIRST, UNEVEN = 1.0, 10.0
 # Exposures' calibrations look much alike on the sky; this many rows a source span them.
 ROWS = 24
 # Of those, a row is kept if it takes this share of the least curvature that any leaves.
@@ -52,22 +52,23 @@ class Coadd:
         stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
         strength = np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:]
         chosen = strength > (NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST)
-        # A calibration that is left out must not keep the share of the source that it soaked up.
-        gradient = (
-            linearization.gradient
-            if members
-            else linearization.residual_at(linearization.offsets * chosen)
-        )
+        level = _mean_weights(linearization, None if members else grid.centres)
+        if members:
+            gradient = linearization.gradient, linearization.weights
+        else:
+            # So far from the fit, the gradient must be that of the curvature's own problem: even
+            # weights, and no calibration that is left out. Very noisy pixels still count less.
+            even = np.minimum(level[:, None], UNEVEN * linearization.weights)
+            gradient = linearization.residual_at(linearization.offsets * chosen), even
         per_exposure = (
-            gradient,
-            linearization.weights,
+            *gradient,
             linearization.vectors.reshape(len(stack), -1, *stack.shape),
             chosen,
             stack.region,
             stack.origin,
             stack.jacobian,
             psf_spectra(stack.psfs, grid.modes, stack.jacobian),
-            _mean_weights(linearization, None if members else grid.centres),
+            level,
         )
         rank, count = ROWS * len(grid.centres) + neighbours, band.max() + 1
         spectra = [
@@ -78,7 +79,7 @@ class Coadd:
             which = band == number if count > 1 else slice(None)
             arrays = [np.ascontiguousarray(array[which]) for array in per_exposure]
             on_grid = grid.modes, grid.measure, int(arrays[3].sum())
-            gradient, curvature, rows = coadd_exposures(*arrays, *on_grid)
+            slope, curvature, rows = coadd_exposures(*arrays, *on_grid)
             weight = np.maximum(curvature, 1e-12 * curvature.max() + 1e-200)
             fiducial = np.zeros(len(curvature), complex)
             for pose, spectrum in zip(poses, spectra, strict=True):
@@ -86,7 +87,7 @@ class Coadd:
             rows *= weight**-0.5
             rows = _with_beyond(_compress(rows, rank), grid.beyond) * weight**-0.5
             weights.append(weight)
-            planes.append(np.vstack([[gradient / weight, [fiducial.real, fiducial.imag]], rows]))
+            planes.append(np.vstack([[slope / weight, [fiducial.real, fiducial.imag]], rows]))
         # Real and imaginary parts alternate, as in a model's transform.
         vectors = np.zeros((count, max(map(len, planes)), len(weights[0]), 2), np.float32)
         for target, plane in zip(vectors, planes, strict=True):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.likelihood.linearization import MAX_OFFSET, Linearization
+from epochfit.likelihood.linearization import Linearization
 from epochfit.likelihood.member import Member, Pose
 from epochfit.likelihood.quadratic import Planes, Quadratic, column_order
 
@@ -71,7 +71,8 @@ class ExposureLikelihood:
             step = np.concatenate(
                 [v - p.values for v, p in zip(values, self._poses, strict=True)], 1
             )
-            follow = (step @ self._slopes[which]).clip(-MAX_OFFSET, MAX_OFFSET)
+            limits = about.nuisance.limits[which, None]
+            follow = (step @ self._slopes[which]).clip(-limits, limits)
             changes = follow[..., : len(about.nuisance.names)] @ about.nuisance.geometry[which]
         stack = about.stack[which]
         parts = [

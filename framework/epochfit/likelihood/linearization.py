@@ -26,9 +26,8 @@ TOLERANCE = 0.05
 MAX_STEPS = 12
 # A model is polished only to within this share of the χ² by which it trails the best.
 SLACK = 1e-3
-# A calibration that seems further off than this, in deviations, is soaking up a bad model.
-# Beyond it the expansion point stays put and the offset acts linearly.
-MAX_OFFSET = 6.0
+# The χ² of an offset of 30 deviations.
+STRAIN = 900.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +88,12 @@ class Linearization:
         count = np.count_nonzero(self.weights)
         return max(float(self.chi2.sum()) - count - 5 * np.sqrt(2 * count), 0.0)
 
+    @property
+    def strained(self) -> bool:
+        """Whether the misfit could pay for offsets so large that their columns, which are held at
+        the fiducial model, would serve as extra basis functions."""
+        return self.misfit > STRAIN and bool(self.nuisance.geometry.any())
+
     def slack(self, least_misfit: float) -> float:
         """The error in ln L that does not matter, beside a rival model with that misfit."""
         return SLACK * (self.misfit - 0.97 * min(self.misfit, least_misfit))
@@ -134,7 +139,7 @@ class Linearization:
 
     @cached_property
     def next_expansion(self) -> Array:
-        return self.offsets.clip(-MAX_OFFSET, MAX_OFFSET)
+        return self.offsets.clip(-self.nuisance.limits, self.nuisance.limits)
 
     @property
     def nonlinearity(self) -> float:

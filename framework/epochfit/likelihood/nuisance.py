@@ -16,6 +16,12 @@ from epochfit.stack import Stack
 # which an image changes. The shift is in units of the PSF's own deviation.
 SHIFT_STEP = 0.03
 DISTORTION_STEP = 1e-3
+# A calibration that seems further off than this, in deviations, is soaking up a bad model.
+# Beyond it the expansion point stays put and the offset acts linearly.
+MAX_OFFSET = 6.0
+# A shift goes on to this many of the PSF's deviations. Acting linearly against a move of the
+# source, it would add a new shape to a bright galaxy's model, and so drag its position off.
+MAX_SHIFT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,8 @@ class Nuisance:
     """By mode: what one deviation adds to the PSFs."""
     neighbours: Array
     """Float32 (exposure, column, pixel): how the subtracted neighbours may be wrong."""
+    limits: Array
+    """(exposure, column): the furthest offsets about which to expand."""
 
     @classmethod
     def of(
@@ -58,7 +66,11 @@ class Nuisance:
         if neighbours is None:
             neighbours = np.zeros((count, 0, size), np.float32)
         names = tuple(mode.name for mode in modes)
-        return cls(names, sigma, geometry * sigma[..., None], pixels, kernels, neighbours)
+        geometry *= sigma[..., None]
+        shift = np.hypot(geometry[..., 1], geometry[..., 2]) / stack.psfs.widths[:, None]
+        limits = np.full((count, len(modes) + neighbours.shape[1]), MAX_OFFSET)
+        np.divide(MAX_SHIFT, shift, out=limits[:, : len(modes)], where=shift > 0)
+        return cls(names, sigma, geometry, pixels, kernels, neighbours, limits.clip(MAX_OFFSET))
 
     @property
     def size(self) -> int:

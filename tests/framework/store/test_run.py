@@ -129,3 +129,4 @@ def test_variables_do_not_vouch_for_a_zero_point(tmp_path):
     zeropoints = fit(survey, {"star": "point", "varying": variable()}, tmp_path).zeropoints
     assert zeropoints["suspect"].to_pylist() == [False, False, True, False]
     assert zeropoints["n_sources"].to_pylist() == [4] * 4
+    assert zeropoints["offset"][2].as_py() == pytest.approx(2.5 * np.log10(1.2), abs=0.035)
