@@ -5,9 +5,10 @@ import pyarrow as pa
 
 from epochfit.fitting.batch import fit_batch
 from epochfit.fitting.cutting import Cutter
+from epochfit.fitting.footprints import measure_footprints
 from epochfit.fitting.job import prepare
 from epochfit.fitting.neighbours import clear
-from epochfit.fitting.plan import measure_footprints, plan_batches
+from epochfit.fitting.plan import plan_batches
 from epochfit.fitting.scene import Scene
 
 STAR = {"star": "point"}

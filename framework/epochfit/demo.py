@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from epochfit.pipeline.folder import DEMO_INPUT, locked, refuse_foreign
+from epochfit.pipeline.folder import DEMO_INPUT, refuse_foreign
 from epochfit.pipeline.runner import run
 from epochfit.report import write_report
 from epochfit.simulate import simulate_survey
+from epochfit.store.lock import locked
 
 BANDS = ("g", "r")
 

@@ -81,11 +81,7 @@ def measure(folder: Path, operators: tuple[str, ...]) -> None:
 
     The operators' columns of the catalogue are replaced, and the rest are kept.
     """
-    from epochfit.pipeline.folder import locked
-
-    stored = epochfit.open_run(folder)
-    with locked(folder):
-        stored.remeasure(list(operators) or None)
+    epochfit.open_run(folder).remeasure(list(operators) or None)
     click.echo(f"Wrote {folder / 'catalog.parquet'}")
 
 

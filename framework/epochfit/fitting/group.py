@@ -186,7 +186,14 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
         hopeless = search.score(hypothesis) < best - HOPELESS and (
             len(labels) > 1 or Flag.POOR_FIT in search.residuals(hypothesis).flags(0)
         )
-        outcomes[hypothesis] = _sample(scene, search.fit(hypothesis), hurry=hopeless)
+        fit = search.fit(hypothesis)
+        # Nor does a long search pay for the best model, if it will be flagged whatever it finds.
+        condemned = fit.about.strained and all(
+            Flag.POOR_FIT in search.residuals(hypothesis).flags(member)
+            for member, label in enumerate(hypothesis)
+            if label is not None
+        )
+        outcomes[hypothesis] = _sample(scene, fit, hurry=hopeless or condemned)
     return GroupResult(scene, labels, accounts, outcomes, {h: search.residuals(h) for h in needed})
 
 

@@ -1,12 +1,9 @@
 """Who may write to an output folder, and whether a run may resume there."""
 
-import errno
-import fcntl
 import hashlib
 import json
 import os
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,10 +11,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from epochfit.store.lock import locked
 from epochfit.store.reading import MANIFEST, read_manifest
 from epochfit_registry import InputError
 
-LOCK = ".lock"
 LOG = "run.log"
 DEMO_INPUT = "demo-input"
 CURE = "Choose another output folder, or remove this one."
@@ -39,24 +36,6 @@ class Claim:
         """Add an entry to the folder's log."""
         with (self.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as file:
             file.write(f"[{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC] {text.rstrip()}\n")
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other writers out. The system drops the lock when this process dies."""
-    with (folder / LOCK).open("a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(
-                    f"{folder} is in use by another run. Wait for it, or choose another folder."
-                ) from None
-            warnings.warn(
-                f"{folder} cannot be locked ({error.strerror}), so nothing keeps a second run out.",
-                stacklevel=1,
-            )
-        yield
 
 
 @contextmanager
@@ -114,15 +93,22 @@ def _refuse_other_run(folder: Path, fingerprint: str, settings: Mapping[str, Any
         problems.append(f"{folder} was derived from another run's samples. {CURE}")
     if manifest["fingerprint"] != fingerprint:
         problems.append(f"{folder} holds a run of other inputs, or they have changed. {CURE}")
-    if changes := list(_differences(manifest["settings"], json.loads(json.dumps(settings)), ())):
+    if changes := changed_settings(manifest["settings"], settings):
         problems.append(f"{folder} holds a run with other settings: {'; '.join(changes)}. {CURE}")
     if problems:
         raise InputError(*problems)
 
 
+def changed_settings(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """How `new` differs from the settings that a run stored. One that a plugin or `[fit]` has
+    gained since is no difference."""
+    return list(_differences(old, json.loads(json.dumps(new)), ()))
+
+
 def _differences(old: Any, new: Any, keys: tuple[str, ...]) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
-        for key in {**old, **new}:
+        may_grow = keys == ("fit",) or "plugin" in old
+        for key in old if may_grow else {**old, **new}:
             yield from _differences(old.get(key), new.get(key), (*keys, key))
     elif (was := json.dumps(old, sort_keys=True)) != (now := json.dumps(new, sort_keys=True)):
         yield f"{'.'.join(keys)} was {was:.80} and is now {now:.80}"

@@ -1,16 +1,13 @@
 """Opens a finished run's input again, provided that it is still what was fitted."""
 
-import json
 from typing import Any
-
-import numpy as np
 
 from epochfit.fitting.images import SourceImages, draw_images, stored_sketch
 from epochfit.fitting.job import Job, prepare
 from epochfit.fitting.plan import Group, plan_batches
 from epochfit.pipeline.checking import ConfigSource
-from epochfit.pipeline.folder import with_file_digests
-from epochfit.pipeline.runner import PLAN
+from epochfit.pipeline.folder import changed_settings, with_file_digests
+from epochfit.pipeline.plan_file import read_plan
 from epochfit.store.plugins import RunPlugins
 from epochfit.store.run import Run
 from epochfit.store.source import StoredSource, plugins_of
@@ -28,13 +25,7 @@ class RunImages:
 
     def __init__(self, run: Run, *, config: ConfigSource | None = None) -> None:
         self._run, self._job = run, _reopen(plugins_of(run), config)
-        try:
-            with np.load(run.folder / PLAN) as saved:
-                footprints = saved["footprints"]
-        except Exception as error:
-            raise InputError(
-                f"{run.folder / PLAN} is missing or damaged; restore it. ({error})"
-            ) from None
+        footprints = read_plan(run.folder)[0]
         self._groups: dict[int, Group] = {
             group.number: group
             for batch in plan_batches(self._job, footprints)
@@ -82,9 +73,8 @@ def _reopen(plugins: RunPlugins, config: ConfigSource | None) -> Job:
         raise InputError(f"the input of {folder} can no longer be read.", *problems) from None
     if job.survey.fingerprint != manifest["fingerprint"]:
         raise InputError(f"the images or tables have changed since {folder} was fitted.")
-    settings, old = json.loads(json.dumps(with_file_digests(job.settings))), manifest["settings"]
-    if changed := [key for key in settings | old if settings.get(key) != old.get(key)]:
+    if changes := changed_settings(manifest["settings"], with_file_digests(job.settings)):
         raise InputError(
-            f"the configuration has changed since {folder} was fitted, in: {', '.join(changed)}."
+            f"the configuration has changed since {folder} was fitted: {'; '.join(changes)}."
         )
     return job

@@ -1,13 +1,11 @@
 """A run from end to end: claim the folder, plan, fit what is not yet fitted, and measure."""
 
-import hashlib
 import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,22 +16,20 @@ from tqdm import tqdm
 
 from epochfit.arrays import Array
 from epochfit.fitting.batch import BatchResult, fit_batch
+from epochfit.fitting.footprints import measure_footprints
 from epochfit.fitting.job import Job, prepare
-from epochfit.fitting.plan import Batch, measure_footprints, plan_batches, survey_batches
-from epochfit.pipeline.checking import ConfigSource, check
+from epochfit.fitting.plan import Batch, plan_batches, survey_batches
+from epochfit.pipeline.checking import ConfigSource
 from epochfit.pipeline.cluster import DaskPool
 from epochfit.pipeline.folder import CURE, LOG, Claim, claimed, with_file_digests
 from epochfit.pipeline.local import LocalPool
+from epochfit.pipeline.plan_file import PLAN, plan_digest, read_plan, write_plan
 from epochfit.pipeline.workers import MAX_ATTEMPTS, InProcess, Pool, WorkerError, distribute
 from epochfit.store.catalog import write_catalog
 from epochfit.store.reading import CATALOG, MANIFEST, read_manifest
 from epochfit.store.run import Run, open_run
-from epochfit.store.writing import atomic_write, part_is_done, write_manifest, write_part
+from epochfit.store.writing import part_is_done, write_manifest, write_part
 from epochfit_registry import InputError, Plugin
-
-__all__ = ["check", "run"]
-
-PLAN = "plan.npz"
 
 
 def run(
@@ -125,16 +121,12 @@ def _write_manifest(
 
 
 def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]:
-    """The batches. Parts are numbered by them, so a resumed run must find the same ones.
-
-    The footprints are kept, as another processor might round them differently.
-    """
-    path = claim.folder / PLAN
-    if path.exists():
-        with np.load(path) as saved:
-            batches = plan_batches(job, saved["footprints"])
-            if saved["digest"] != _digest(batches):
-                raise InputError(f"{claim.folder} was begun by another release of epochfit. {CURE}")
+    """The batches: those of the stored plan, if this run has one."""
+    if (claim.folder / PLAN).exists():
+        footprints, digest = read_plan(claim.folder)
+        batches = plan_batches(job, footprints)
+        if digest != plan_digest(batches):
+            raise InputError(f"{claim.folder} was begun by another release of epochfit. {CURE}")
         return batches
     if any((claim.folder / "stamps").glob("*.parquet")):
         raise InputError(f"{claim.folder} has results but no {PLAN}, so cannot be resumed. {CURE}")
@@ -146,16 +138,8 @@ def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]
             bar.update(len(found))
     _refuse_lost(job, list(pending.values()), claim)
     batches = plan_batches(job, footprints)
-    with atomic_write(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, footprints=footprints, digest=_digest(batches))
+    write_plan(claim.folder, footprints, batches)
     return batches
-
-
-def _digest(batches: Sequence[Batch]) -> str:
-    digest = hashlib.sha256(version("epochfit").encode())
-    for batch in batches:
-        digest.update(np.array([len(batch.rows), *batch.rows], "<i8").tobytes())
-    return digest.hexdigest()
 
 
 def _fit(job: Job, batches: Mapping[int, Batch], pool: Pool, claim: Claim, progress: bool) -> None:

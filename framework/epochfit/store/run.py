@@ -16,6 +16,7 @@ from epochfit.analysis.stream import Stream
 from epochfit.store.catalog import build_catalog, write_catalog
 from epochfit.store.export import export_table
 from epochfit.store.format import Description
+from epochfit.store.lock import locked
 from epochfit.store.plugins import RunPlugins
 from epochfit.store.reading import CATALOG, Store
 from epochfit.store.samples import Samples
@@ -84,7 +85,8 @@ class Run:
         """Replace these operators' columns in the catalogue (by default, the run's own)."""
         if isinstance(operators, str | Mapping | Plugin):
             operators = [operators]
-        write_catalog(self.folder, self._plugins.operators(operators), fresh=False)
+        with locked(self.folder):
+            write_catalog(self.folder, self._plugins.operators(operators), fresh=False)
         vars(self).pop("catalog", None)
 
     def summary(self) -> str:

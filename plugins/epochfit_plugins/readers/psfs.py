@@ -49,7 +49,7 @@ class ConstantPsf:
 
     def __str__(self) -> str:
         ny, nx = self.image.samples.shape
-        return f"an image of {nx} × {ny}, {self.image.oversampling:g} samples a pixel"
+        return f"an image of {nx} × {ny}, oversampling {self.image.oversampling:g}"
 
 
 def is_psfex(hdu: Hdu) -> bool:

@@ -18,7 +18,7 @@ from pyarrow import csv
 
 from epochfit.cli import main
 from epochfit.pipeline import runner
-from epochfit.pipeline.folder import locked
+from epochfit.store.lock import locked
 
 
 def epochfit(*arguments, status=0):

@@ -6,9 +6,10 @@ import galsim
 import numpy as np
 import pytest
 
+from epochfit.fitting.best_fit import find_best_fit
 from fields import catalog_of
-from galsim_survey import Visit, column, listed, observe, pulls, random_visits
-from scenes import EXP, STAR, planned
+from galsim_survey import Visit, basis_profile, column, listed, observe, pulls, random_visits
+from scenes import EXP, STAR, planned, scenes_of
 
 ORIGIN, POINT = np.zeros((1, 2)), galsim.DeltaFunction()
 
@@ -73,3 +74,28 @@ def test_a_star_whose_photons_swamp_the_sky_is_fitted_by_both_models(noise):
     for label in ("star", "galaxy"):
         assert not catalog[f"{label}_flag"][0].as_py()
         assert abs(pulls(catalog, f"{label}_flux_r", flux)[0]) < 3
+
+
+def test_a_bright_bulge_and_disc_is_sampled_though_its_zero_point_frees_its_flux():
+    parts = basis_profile("exp") * 2e4, basis_profile("dev") * 1e4
+    galaxy = galsim.Add(parts).dilate(0.8).shear(g1=0.3)
+    exposures = observe([galaxy], ORIGIN, [Visit()], np.random.default_rng(4))
+    (scene,) = scenes_of(exposures, listed(ORIGIN), models={"galaxy": "shapelet"})
+    fit = find_best_fit(scene, ("galaxy",), {})
+    again = np.tile(fit.peaks[0].point, (50, 1))
+    assert fit.posterior.evaluate(again, np.random.default_rng(0)).log_posterior.std() < 0.05
+    assert fit.coefficients.sum() == pytest.approx(3e4, rel=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_bright_galaxy_that_its_model_misfits_converges_in_its_place(count):
+    knots = [galsim.Gaussian(sigma=0.3, flux=4e3).shift(side * 1.5, side) for side in (-1, 1)]
+    bar = galsim.Exponential(half_light_radius=0.6, flux=2e4).shear(g2=-0.5)
+    galaxy = galsim.Add(galsim.Exponential(half_light_radius=1.5, flux=6e4), bar, *knots)
+    rng = np.random.default_rng(5)
+    exposures = observe([galaxy], ORIGIN, random_visits(rng, count), rng, stamp=120)
+    (row,) = catalog_of(exposures, listed(ORIGIN), models={"galaxy": "shapelet"}).to_pylist()
+    assert row["galaxy_chi2"] > 2 * row["galaxy_n_pixels"]
+    assert not row["galaxy_flag_not_converged"] and row["galaxy_ess"] >= 200
+    assert np.hypot(row["galaxy_dx"], row["galaxy_dy"]) < 0.03
+    assert row["galaxy_flux_r"] == pytest.approx(8.8e4, rel=0.15)

@@ -17,9 +17,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from epochfit.pipeline import runner
-from epochfit.pipeline.folder import Claim, locked
+from epochfit.pipeline.folder import Claim, changed_settings
 from epochfit.pipeline.workers import WorkerError
 from epochfit.simulate import simulate_survey
+from epochfit.store.lock import locked
 from epochfit_plugins.models.point import Point
 from epochfit_registry import InputError, SettingsPath
 
@@ -253,3 +254,11 @@ def test_a_foreign_folder_is_refused_and_left_alone(run, survey, out, name):
 def test_a_folder_in_use_is_refused(run, survey, finished):
     with locked(finished), pytest.raises(InputError, match="in use by another run"):
         run(survey, finished)
+
+
+def test_a_setting_that_a_later_release_adds_is_no_change():
+    old = {"fit": {"a": 1}, "models": {"star": {"model": {"plugin": "point"}}}}
+    new = {"fit": {"a": 1, "b": 2}, "models": {"star": {"model": {"plugin": "point", "c": 3}}}}
+    assert not changed_settings(old, new)
+    assert changed_settings(old, {**new, "fit": {"a": 2}}) == ["fit.a was 1 and is now 2"]
+    assert changed_settings(old, {**new, "models": new["models"] | {"other": {}}})
