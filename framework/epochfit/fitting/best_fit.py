@@ -20,7 +20,7 @@ from epochfit.likelihood.member import Pose
 # The fiducial model is good once the best fit lies within this change in ln L: what was held
 # fixed is right to a few per cent, so errs by a few per cent of that.
 TOLERANCE = 2.0
-MAX_ROUNDS = 16
+MAX_ROUNDS, MAX_RETREATS = 16, 4
 # Far from a strained fiducial model, the likelihood has false peaks. So it is renewed often.
 CAUTIOUS_ITERATIONS = 4
 # Where the coadd's curvature is poor, as its broken promises or slow rounds show, the rest are
@@ -109,7 +109,7 @@ def find_best_fit(
         coefficients, promised = posterior.median(peak.point)
         gain, tolerance = promised - about.log_likelihood, TOLERANCE + 5 * slack
         settled = bool(abs(gain) < tolerance)
-        if settled or attempt == rounds - 1:
+        if settled or attempt == rounds - 1 or fiducial.retreats > MAX_RETREATS:
             break
         fiducial = search.towards(fiducial, peak, coefficients, gain, tolerance)
         if likelihood.name == "coadd":

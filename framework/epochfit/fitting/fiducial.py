@@ -20,6 +20,8 @@ from epochfit.stack import Stack
 MIN_SHARE = 0.25
 # A step must keep this much of its promise, or shorter ones are tried, as in a trust region.
 KEPT_PROMISE, RETREATS = 0.25, (1.0, 0.4, 0.1)
+# What is held fixed multiplies the misfit, so a promise may be out by this share of it.
+LAG = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Fiducial:
     """From the last fiducial point to its peak."""
     share: float = 1.0
     """How much of that step was taken."""
+    retreats: int = 0
+    """How many steps so far have broken their promise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class Relinearizer:
     ) -> Fiducial:
         """The next model on the way to a peak that promises `gain` in ln L, within `tolerance`."""
         step, tried = peak.point - here.point, []
+        tolerance += LAG * here.about.misfit
         for share in _relaxation(here, step, peak.covariance) * np.array(RETREATS):
             moved = here.coefficients + share * (coefficients - here.coefficients)
             there = self.at(here.point + share * step, moved, here.about.next_expansion)
@@ -65,7 +70,8 @@ class Relinearizer:
             least = share * gain * (KEPT_PROMISE if gain > 0 else 1 / KEPT_PROMISE) - tolerance
             if there.about.log_likelihood - here.about.log_likelihood > least:
                 break
-        return max(tried, key=lambda fiducial: fiducial.about.log_likelihood)
+        best = max(tried, key=lambda fiducial: fiducial.about.log_likelihood)
+        return replace(best, retreats=here.retreats + (len(tried) > 1))
 
 
 def _relaxation(here: Fiducial, step: Array, covariance: Array) -> float:

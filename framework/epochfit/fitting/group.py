@@ -198,7 +198,7 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
 
 
 def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
-    """Fix the weights and the stamps, once for all models, from one fit that is good."""
+    """Fix the weights, the stamps and if need be the calibrations, for all models, from the best."""
     job, search = scene.job, _Search(scene)
     if any(np.isfinite(info.gain) for info in scene.stack.infos):
         # The data's own photon noise serves for that fit, and keeps a bright core's weight sane.
@@ -217,6 +217,11 @@ def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
         if not spoilt.any():
             break
         search = _Search(Scene(job, scene.cleared.without(spoilt, "spoilt")))
+    if any(shown := _measurable(search.scene, labels)):
+        fit = search.fit(search.lead(shown))
+        if fit.about.strained and not fit.converged:
+            # No model fits, and the calibrations only run away with the misfit.
+            return _Search(Scene(job, search.scene.cleared, rigid=True))
     return search
 
 

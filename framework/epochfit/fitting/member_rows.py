@@ -112,7 +112,7 @@ def _fitted(
         if share > FLAG_SHARE:
             flags |= outcome.sampled.flags | result.residuals[hypothesis].flags(member)
             flags |= set() if fit.converged else {Flag.NOT_CONVERGED}
-            flags |= {Flag.POOR_FIT} if outcome.hurried else set()
+            flags |= {Flag.POOR_FIT} if outcome.hurried or scene.rigid else set()
     weights = np.concatenate([columns["weight"] for columns in samples])
     best = result.outcomes[max(shares, key=shares.__getitem__)]
     used = scene.stack.weights[scene.stack.weights > 0]

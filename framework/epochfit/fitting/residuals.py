@@ -62,6 +62,12 @@ class Residuals:
             light = np.ascontiguousarray(self._lights[:, other])
             if fits_poorly(self._scaled, light, about.weights):
                 flags.add(Flag.POOR_FIT)
+        # What is a fair fit to a bright member may still swamp a faint one.
+        if len(unknowns.members) > 1:
+            light = np.ascontiguousarray(self._lights[:, index])
+            scaled = scaled_residuals(self._refitted[0], light, about.weights, TOLERANCE)
+            if fits_poorly(scaled, light, about.weights):
+                flags.add(Flag.POOR_FIT)
         # A wrong model can also hide in the PSFs, by having every one of them far off.
         shapes = about.nuisance.geometry[..., 3:].any(axis=2)
         offsets = about.offsets[:, : shapes.shape[1]][shapes]
@@ -111,13 +117,18 @@ class Residuals:
 
     @cached_property
     def _scaled(self) -> Array:
-        """(exposure, pixel): the residuals over their errors, the amplitudes fitted again."""
+        """(exposure, pixel): the residuals over their errors."""
+        return scaled_residuals(*self._refitted, self._about.weights, TOLERANCE)
+
+    @cached_property
+    def _refitted(self) -> tuple[Array, Array]:
+        """The residuals and the light, with each exposure's amplitudes fitted again."""
         about = self._about
         change = self._solve(self._precision)[0][:, None]
         offsets = (change @ self._response).astype(np.float32)
         added = (change.astype(np.float32) @ self._lights)[:, 0]
         residual = about.residual - added + (offsets @ about.columns)[:, 0]
-        return scaled_residuals(residual, about.light + added, about.weights, TOLERANCE)
+        return residual, about.light + added
 
     def _solve(self, precision: Array) -> tuple[Array, Array]:
         # An amplitude that an exposure cannot see stays where it is.

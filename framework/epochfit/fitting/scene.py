@@ -28,11 +28,14 @@ TYPICAL_MISFIT = 0.02
 class Scene:
     """Builds the unknowns and the likelihoods of any hypothesis about a group."""
 
-    def __init__(self, job: Job, cleared: Cleared) -> None:
+    def __init__(self, job: Job, cleared: Cleared, *, rigid: bool = False) -> None:
+        """A `rigid` scene holds the zero points, PSFs and astrometry fixed."""
         assert cleared.cutout.stack is not None
-        self.job, self.cleared = job, cleared
+        self.job, self.cleared, self.rigid = job, cleared, rigid
         self.cutout, self.stack = cleared.cutout, cleared.cutout.stack
         self.nuisance = Nuisance.of(job.config.calibrations, self.stack, cleared.columns)
+        if rigid:
+            self.nuisance = self.nuisance.rigid()
         names = self.stack.bands.tolist()
         self.bands = [band for band in job.bands if band in names]
         self.band = np.array([self.bands.index(name) for name in names])

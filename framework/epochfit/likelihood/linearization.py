@@ -206,12 +206,15 @@ def settle(
     least_misfit: float = np.inf,
 ) -> Linearization:
     """Linearise about the best offsets. A bright source's are far outside the linear range."""
-    before = np.inf
+    before, last_step, share = np.inf, np.zeros((1, 1)), np.ones((len(stack), 1))
     for _ in range(MAX_STEPS):
         result = linearize(stack, nuisance, members, poses, expansion)
         if result.nonlinearity < TOLERANCE:
             break
         if result.misfit and abs(result.log_likelihood - before) < result.slack(least_misfit):
             break
-        expansion, before = result.next_expansion, result.log_likelihood
+        # On an exposure that is far brighter than the model, as in a flare, the steps overshoot.
+        step = result.next_expansion - result.expansion
+        share[(step * last_step).sum(axis=1) < -0.5 * np.square(last_step).sum(axis=1)] /= 3
+        expansion, before, last_step = result.expansion + share * step, result.log_likelihood, step
     return result

@@ -77,6 +77,10 @@ class Nuisance:
         """The number of columns: the modes', then the neighbours'."""
         return len(self.names) + self.neighbours.shape[1]
 
+    def rigid(self) -> Self:
+        """This with only the modes whose effect does not depend on the model, such as the sky."""
+        return replace(self, geometry=np.zeros_like(self.geometry), kernels={})
+
     def changes(self, offsets: Array) -> Array:
         """The change of geometry (exposure, draw, 6) at `offsets` (exposure, draw, column)."""
         return offsets[..., : len(self.names)] @ self.geometry
