@@ -11,6 +11,7 @@ import numpy as np
 from epochfit.plugin import Flag
 from epochfit.shapelets import CompoundShapelet, Ellipse
 from epochfit_plugins.models.shapelet import Shapelet
+from epochfit_plugins.priors.details import strengths
 from studies.mosaics import Camera, at_signal_to_noise, column, fit, shapelet, workspace
 
 GROUND = Camera(fwhm=0.8, scale=0.2, cell=129)
@@ -26,6 +27,8 @@ def prior_galaxy(model, rng):
             break
     ellipse = Ellipse(eta=complex(eta1, eta2), radius=np.exp(log_radius), center=(dx, dy))
     coefficients = np.append(1.0, rng.normal(size=model.compound.size - 1))
+    for parameter, scaled in strengths(model.compound).items():
+        coefficients[scaled] *= np.exp(rng.uniform(*parameter.bounds))
     galaxy = CompoundShapelet.from_basis(model.compound, coefficients, ellipse)
     k = 2 * np.pi * np.fft.fftfreq(GROUND.cell, GROUND.scale)
     psf = GROUND.psf_image(GROUND.cell)
@@ -34,7 +37,7 @@ def prior_galaxy(model, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--galaxies", type=int, default=100)
+    parser.add_argument("--galaxies", type=int, default=300)
     parser.add_argument("--basis", default="4_4_4")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

@@ -58,7 +58,7 @@ class Colors(TiedBands):
         mean = np.maximum(self.to_flux(own[:, :1]) * ratios, FAINTEST)
         return mean, self.scatter * mean
 
-    def start(self, layout: Layout, flux: Array) -> Array:
+    def own_start(self, layout: Layout, flux: Array) -> Array:
         # The colours that the fluxes suggest, if those were good to each of several accuracies.
         steps, mean, sigma = self._steps(layout), np.array(self.mean), np.array(self.sigma)
         seen = np.log(np.maximum(np.abs(flux), FAINTEST)) - mean @ steps

@@ -24,6 +24,8 @@ class Constrained(Broad):
 
     name = "constrained"
 
+    detail_sigma: float = Field(1.0, gt=0)
+    """The rms of each coefficient that carries no flux, over the band's flux, before the walls."""
     positive: bool = True
     """The smoothed model is nowhere negative."""
     monotonic: bool = True
@@ -97,7 +99,7 @@ class Constrained(Broad):
     def _shapes(self, layout: Layout, rng: np.random.Generator) -> Array:
         """Draws (draw, block, coefficient) from the broad prior at unit flux."""
         carries = layout.flux != 0
-        root = np.linalg.cholesky(self._band_covariance(layout))
+        root = self.detail_sigma * np.linalg.cholesky(self._band_correlations(layout))
         shapes = root @ rng.standard_normal((BATCH, *layout.shape))
         shares = rng.dirichlet(np.ones(carries.sum()), shapes.shape[:2])
         shapes[..., carries] = shares / layout.flux[carries]

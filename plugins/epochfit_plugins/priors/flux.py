@@ -6,8 +6,9 @@ from math import lgamma
 import numpy as np
 from pydantic import Field
 
-from epochfit.plugin import Array, Layout, StandIn
+from epochfit.plugin import Array, Layout, Parameter, StandIn
 from epochfit_plugins.priors.base import ParameterPrior
+from epochfit_plugins.priors.details import strengths
 
 
 class FluxPrior(ParameterPrior):
@@ -17,8 +18,9 @@ class FluxPrior(ParameterPrior):
 
     flux_max: float = Field(1e13, gt=0)
     """nJy: the largest flux. The default is AB −1.1."""
-    detail_sigma: float = Field(1.0, gt=0)
-    """The rms of each coefficient that carries no flux, over the band's flux."""
+    detail_sigma: float | None = Field(None, gt=0)
+    """The rms of each coefficient that carries no flux, over the band's flux. By default each
+    galaxy has its own, of about 1: the parameters `log_even_details` and `log_odd_details`."""
     band_correlation: float = Field(0.9, ge=0, lt=1)
     """The correlation of those ratios between bands: it keeps a galaxy's bands alike."""
 
@@ -26,9 +28,15 @@ class FluxPrior(ParameterPrior):
     def log_flux_density(self, layout: Layout, values: Array, flux: Array) -> Array:
         """The log density (draw,) of positive fluxes (draw, block), up to `flux_max`."""
 
+    def parameters(self, layout: Layout) -> tuple[Parameter, ...]:
+        return (*super().parameters(layout), *self._strengths(layout))
+
+    def start(self, layout: Layout, flux: Array) -> Array:
+        return np.zeros((1, len(self._strengths(layout))))
+
     def log_detail_density(self, layout: Layout, ratios: Array) -> Array:
-        """The log density (draw,) of the details over their band's flux (draw, block, detail)."""
-        covariance = self._band_covariance(layout)
+        """The log density (draw,) of the details (draw, block, detail) over their flux and rms."""
+        covariance = self._band_correlations(layout)
         square = np.einsum("dbc,dbc->d", ratios, np.linalg.inv(covariance) @ ratios)
         return -0.5 * (square + ratios.shape[2] * np.linalg.slogdet(2 * np.pi * covariance)[1])
 
@@ -44,7 +52,10 @@ class FluxPrior(ParameterPrior):
         if len(layout.flux) > 1:
             total -= (len(layout.flux) - 1) * np.log(flux).sum(axis=1)
         if not carries.all():
-            total += self.log_detail_density(layout, coefficients[..., ~carries] / flux[..., None])
+            widths = self._widths(layout, values)[..., ~carries]
+            ratios = coefficients[..., ~carries] / (flux[..., None] * widths)
+            total += self.log_detail_density(layout, ratios)
+            total -= len(layout.bands) * np.log(widths).sum(axis=(1, 2))
         return np.where(allowed, total, -np.inf)
 
     def stand_in(self, layout: Layout, values: Array, flux: Array) -> StandIn:
@@ -60,13 +71,31 @@ class FluxPrior(ParameterPrior):
         mean = scale * carries / count
         if carries.all():
             return StandIn(mean, sigma, lower, upper, flux_max=self.flux_max)
-        if layout.per_exposure:
-            return StandIn(mean, np.where(carries, sigma, scale * self.detail_sigma), lower, upper)
-        between = np.linalg.inv(self._band_covariance(layout)) / (flux[:, :, None] * flux[:, None])
-        return StandIn(
-            mean, sigma, lower, upper, np.kron(between, np.diag(1.0 * ~carries)), self.flux_max
+        widths = self._widths(layout, values)
+        if layout.per_exposure or len(layout.bands) == 1:
+            sigma = np.where(carries, sigma, flux[..., None] * widths)
+            return StandIn(mean, sigma, lower, upper, flux_max=self.flux_max)
+        between = np.linalg.inv(self._band_correlations(layout)) / (
+            flux[:, :, None] * flux[:, None]
         )
+        # Each detail is tied to itself in the other bands, and to nothing else.
+        precision = np.zeros((len(flux), *layout.shape, *layout.shape))
+        np.einsum("daibi->dabi", precision)[...] = (
+            between[..., None] * (~carries / widths**2)[:, None]
+        )
+        precision = precision.reshape(len(flux), *[np.prod(layout.shape)] * 2)
+        return StandIn(mean, sigma, lower, upper, precision, self.flux_max)
 
-    def _band_covariance(self, layout: Layout) -> Array:
+    def _strengths(self, layout: Layout) -> dict[Parameter, Array]:
+        return strengths(layout.basis) if layout.basis and self.detail_sigma is None else {}
+
+    def _widths(self, layout: Layout, values: Array) -> Array:
+        """(draw, 1, coefficient): each detail's rms over the flux."""
+        widths = np.full((len(values), 1, len(layout.flux)), self.detail_sigma or 1.0)
+        for i, scaled in enumerate(self._strengths(layout).values(), len(layout.parameters)):
+            widths[..., scaled] = np.exp(values[:, i, None, None])
+        return widths
+
+    def _band_correlations(self, layout: Layout) -> Array:
         correlation = 0.0 if layout.per_exposure else self.band_correlation
-        return self.detail_sigma**2 * (correlation + (1 - correlation) * np.eye(len(layout.bands)))
+        return correlation + (1 - correlation) * np.eye(len(layout.bands))

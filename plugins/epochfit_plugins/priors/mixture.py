@@ -19,7 +19,8 @@ WIDEST_CLASS = 1.5
 class Mixture(Broad):
     """A Gaussian mixture in the details over the flux, times the broad distribution of flux.
 
-    The mixture holds for the mean over bands. Each band departs from that mean as under `broad`.
+    The mixture holds for the mean over bands. Each band departs from that mean as under `broad`,
+    and each galaxy has its own strengths of detail, unless `detail_sigma` fixes them.
     """
 
     name = "mixture"
@@ -57,24 +58,25 @@ class Mixture(Broad):
         return super().parameters(replace(layout, parameters=changed))
 
     def log_detail_density(self, layout: Layout, ratios: Array) -> Array:
-        count, sigma = ratios.shape[2], self.detail_sigma
         if layout.per_exposure:
-            return (self.population.log_density(ratios / sigma) - count * np.log(sigma)).sum(axis=1)
+            return self.population.log_density(ratios).sum(axis=1)
         # Under `broad` the mean is independent of the departures, so its density can be swapped.
-        mean, variance = ratios.mean(axis=1), self._band_covariance(layout).mean()
+        mean, variance = ratios.mean(axis=1), self._band_correlations(layout).mean()
         old = -0.5 * (np.square(mean) / variance + np.log(2 * np.pi * variance)).sum(axis=1)
-        new = self.population.log_density(mean / sigma) - count * np.log(sigma)
+        new = self.population.log_density(mean)
         return super().log_detail_density(layout, ratios) - old + new
 
     def stand_in(self, layout: Layout, values: Array, flux: Array) -> StandIn:
         broad = super().stand_in(layout, values, flux)
-        if broad.precision is None:
+        if layout.per_exposure:
             return replace(broad, sigma=broad.sigma * np.append(1, self._cover.diagonal() ** 0.5))
-        change = np.linalg.inv(self._cover) / self.detail_sigma**2
-        change -= np.eye(len(change)) / self._band_covariance(layout).mean()
-        to_mean = 1 / (flux * flux.shape[1])
-        swap = np.kron(to_mean[:, :, None] * to_mean[:, None], np.pad(change, (1, 0)))
-        return replace(broad, precision=broad.precision + swap)
+        change = np.linalg.inv(self._cover)
+        change -= np.eye(len(change)) / self._band_correlations(layout).mean()
+        widths = self._widths(layout, values)
+        to_mean = 1 / (flux[..., None] * flux.shape[1] * widths)
+        swap = np.einsum("dai,ij,dbj->daibj", to_mean, np.pad(change, (1, 0)), to_mean)
+        swap = swap.reshape(len(flux), *[to_mean[0].size] * 2)
+        return replace(broad, precision=swap if broad.precision is None else broad.precision + swap)
 
     @cached_property
     def _cover(self) -> Array:

@@ -93,7 +93,7 @@ class SedTemplate(Template, TiedBands):
     def predict(self, layout: Layout, own: Array) -> tuple[Array, Array]:
         return self.scattered(own[:, 0], self._patterns(layout, own[:, 1:]))
 
-    def start(self, layout: Layout, flux: Array) -> Array:
+    def own_start(self, layout: Layout, flux: Array) -> Array:
         lines = [
             np.linspace(axis[0], axis[-1], 2 * count + 1)[1::2]
             for axis, count in zip(self.grid.axes.values(), (STEPS, TYPES), strict=False)

@@ -49,9 +49,6 @@ class Tied(ParameterPrior):
     def to_brightness(self, flux: Array) -> Array:
         return np.log1p(np.clip(flux, FAINTEST, self.flux_max) / self.flux_knee)
 
-    def _predicted(self, layout: Layout, values: Array) -> tuple[Array, Array]:
-        return self.predict(layout, values[:, len(layout.parameters) :])
-
 
 class TiedEpochs(Tied):
     """For one amplitude on each exposure, which may be negative."""
@@ -71,7 +68,7 @@ class TiedEpochs(Tied):
         return _log_normal(coefficients, exact.mean, exact.sigma).sum(axis=(1, 2))
 
     def stand_in(self, layout: Layout, values: Array, flux: Array) -> StandIn:
-        mean, sigma = self._predicted(layout, values)
+        mean, sigma = self.predict(layout, values[:, len(layout.parameters) :])
         return StandIn(mean[..., None] / layout.flux, sigma[..., None] / np.abs(layout.flux))
 
 
@@ -83,19 +80,28 @@ class TiedBands(Tied, FluxPrior):
             raise InputError(f'the prior `{self.name}` needs `coefficients = "multiband"`.')
         return super().parameters(layout)
 
-    def _predicted_within(self, layout: Layout, values: Array) -> tuple[Array, Array]:
+    @abstractmethod
+    def own_start(self, layout: Layout, flux: Array) -> Array:
+        """Guesses (guess, parameter) at `own_parameters`, from each band's flux."""
+
+    def start(self, layout: Layout, flux: Array) -> Array:
+        own = self.own_start(layout, flux)
+        return np.hstack([np.repeat(super().start(layout, flux), len(own), axis=0), own])
+
+    def _predicted(self, layout: Layout, values: Array) -> tuple[Array, Array]:
         """The prediction, held under `flux_max`."""
-        mean, sigma = self._predicted(layout, values)
+        first = len(layout.parameters) + len(self._strengths(layout))
+        mean, sigma = self.predict(layout, values[:, first:])
         shrink = self.flux_max / np.maximum(np.maximum(mean, sigma), self.flux_max)
         return mean * shrink, sigma * shrink
 
     def log_flux_density(self, layout: Layout, values: Array, flux: Array) -> Array:
-        mean, sigma = self._predicted_within(layout, values)
+        mean, sigma = self._predicted(layout, values)
         within = ndtr((self.flux_max - mean) / sigma) - ndtr(-mean / sigma)
         return (_log_normal(flux, mean, sigma) - np.log(within)).sum(axis=1)
 
     def stand_in(self, layout: Layout, values: Array, flux: Array) -> StandIn:
-        mean, sigma = self._predicted_within(layout, values)
+        mean, sigma = self._predicted(layout, values)
         shape, carries = super().stand_in(layout, values, flux), layout.flux != 0
         count, unit = carries.sum(), np.where(carries, layout.flux, 1.0)
         # The flux is held by the precision; this only keeps its shares within reach.
@@ -104,7 +110,7 @@ class TiedBands(Tied, FluxPrior):
         return replace(
             shape,
             mean=mean[..., None] * carries / (count * unit),
-            sigma=np.where(carries, loose, np.inf),
+            sigma=np.where(carries, loose, shape.sigma),
             precision=tie if shape.precision is None else tie + shape.precision,
         )
 

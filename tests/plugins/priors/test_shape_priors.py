@@ -8,11 +8,13 @@ from epochfit.plugin import InputError, Layout
 from epochfit.shapelets import Basis, Population, TrainedBasis, galaxy_basis
 from epochfit_plugins.models.shapelet import Shapelet
 from epochfit_plugins.priors.broad import Broad
+from epochfit_plugins.priors.colors import Colors
 from epochfit_plugins.priors.constrained import Constrained
 from epochfit_plugins.priors.mixture import Mixture
 from epochfit_registry import validate
 
 SMALL = galaxy_basis(Basis.from_orders([0.3, 1.0, 3.0], [0, 0, 0]))
+FIXED = Broad(detail_sigma=1)
 MEANS, COVARIANCES = [[0.8, 0.0], [-0.4, 0.1]], [[[0.4, 0.1], [0.1, 0.5]], [[0.9, 0.0], [0.0, 1.3]]]
 
 
@@ -22,14 +24,14 @@ def layout_of(basis, bands="g", **more):
 
 
 def against_broad(prior, layout, count=40_000):
-    """Draws from the broad prior, each band's flux being 100, and the prior's weight on each."""
+    """Draws of unit strength from the broad prior, at a flux of 100, and `prior`'s weights."""
     rng, (blocks, size) = np.random.default_rng(5), layout.shape
     shared = 0.0 if layout.per_exposure else 0.9
     draws = np.sqrt(shared) * rng.normal(size=(count, 1, size))
     draws = 100 * (draws + np.sqrt(1 - shared) * rng.normal(size=(count, blocks, size)))
     draws[..., 0] = 100
-    arguments = layout, np.zeros((count, 5)), draws
-    return draws, np.exp(prior.log_density(*arguments) - Broad().log_density(*arguments))
+    arguments = layout, np.zeros((count, 7)), draws
+    return draws, np.exp(prior.log_density(*arguments) - FIXED.log_density(*arguments))
 
 
 @pytest.fixture
@@ -45,6 +47,46 @@ def file(tmp_path):
     )
     TrainedBasis(basis=SMALL, population=population, galaxies=9).write(tmp_path / "small.json")
     return tmp_path / "small.json"
+
+
+@pytest.mark.parametrize("bands", ["g", "gr"])
+def test_even_and_odd_details_each_have_a_strength(bands):
+    layout, prior = layout_of({"scales": [1.0], "orders": [3]}, bands), Broad()
+    names = [p.name for p in prior.parameters(layout)[5:]]
+    assert names == ["log_even_details", "log_odd_details"]
+    assert len(FIXED.parameters(layout)) == len(prior.parameters(layout_of("bulge_disc"))) == 5
+
+    here, opposite = (layout.basis.evaluate(s * np.array(0.3), s * np.array(0.7)) for s in (1, -1))
+    sigma = 100 * np.where(here * opposite < 0, 0.1, 1.5)[1:]
+    assert (sigma == 10).sum() == 6
+    covariance = np.kron(0.9 + 0.1 * np.eye(len(bands)), np.diag(sigma**2))
+    details = multivariate_normal(cov=covariance)
+    draws = np.full((5, *layout.shape), 100.0)
+    draws[..., 1:] = details.rvs(5, random_state=0).reshape(5, len(bands), -1)
+    values = np.tile([0, 0, 0, 0, 0, np.log(1.5), np.log(0.1)], (5, 1))
+    flux = prior.log_flux_density(layout, values, draws[..., 0])
+    expected = flux + details.logpdf(draws[..., 1:].reshape(5, -1))
+    np.testing.assert_allclose(prior.log_density(layout, values, draws), expected)
+
+    stand_in = prior.stand_in(layout, values, draws[..., 0])
+    precision = np.diag(stand_in.sigma[0].ravel() ** -2.0)
+    precision += 0 if stand_in.precision is None else stand_in.precision[0]
+    kept = np.tile(layout.flux == 0, len(bands))
+    np.testing.assert_allclose(
+        precision[np.ix_(kept, kept)] @ covariance, np.eye(kept.sum()), atol=1e-9
+    )
+
+
+def test_colours_keep_their_parameters_apart_from_the_strengths():
+    settings = {"bands": ["g", "r"], "mean": [0.7], "sigma": [0.2]}
+    layout, flux = layout_of("4_4_4", "gr"), np.array([100.0, 200.0])
+    draws = flux[None, :, None] * np.append(1, np.full(44, 0.3))
+    free, fixed = (
+        prior.log_density(layout, np.pad(prior.start(layout, flux)[:1], [(0, 0), (5, 0)]), draws)
+        for prior in (Colors(**settings), Colors(**settings, detail_sigma=1))
+    )
+    assert np.isfinite(free).all()
+    assert free == pytest.approx(fixed)
 
 
 def test_in_one_band_the_mixture_is_the_mixture(file):
@@ -68,7 +110,7 @@ def test_the_mixtures_stand_in_has_its_second_moments(file):
     prior, layout = Mixture(file=file), layout_of(file, "gr")
     draws, weights = against_broad(prior, layout)
     details = draws[..., 1:].reshape(len(draws), -1)
-    precision = prior.stand_in(layout, np.zeros((1, 5)), np.full((1, 2), 100.0)).precision[0]
+    precision = prior.stand_in(layout, np.zeros((1, 6)), np.full((1, 2), 100.0)).precision[0]
     covariance = np.linalg.inv(precision[np.ix_([1, 2, 4, 5], [1, 2, 4, 5])])
     np.testing.assert_allclose(details.T * weights @ details / len(draws), covariance, atol=500)
 
@@ -81,9 +123,9 @@ def test_a_trained_file_brings_its_prior_which_then_needs_no_file(file):
     settings = json.loads(json.dumps(prior.selection()))
     settings.pop("plugin")
     assert Mixture(**settings).population == prior.population
-    assert [p.sigma for p in prior.parameters(layout)[2:]] == [0.3, 0.3, 1.0]
+    assert [p.sigma for p in prior.parameters(layout)[2:5]] == [0.3, 0.3, 1.0]
     sized = Mixture(**settings | {"size": True, "ellipticity": False}).parameters(layout)
-    assert [(p.mean, p.sigma) for p in sized[3:]] == [(0.0, 0.6), (0.2, 0.4)]
+    assert [(p.mean, p.sigma) for p in sized[3:5]] == [(0.0, 0.6), (0.2, 0.4)]
 
 
 def test_a_mixture_refuses_another_basis_or_none(file):
