@@ -1,4 +1,4 @@
-"""Irregular galaxies, as GalSim profiles of unit flux. `radius` is about the half-light radius."""
+"""Galaxies with structure: GalSim profiles of unit flux and about this half-light `radius`."""
 
 import galsim
 import numpy as np
@@ -33,6 +33,15 @@ def twisted_bulge_and_disc(rng, radius):
 def irregular_galaxy(rng, radius):
     """One of a population of two knotted discs to each twisted bulge and disc."""
     return (knotted_disc if rng.random() < 2 / 3 else twisted_bulge_and_disc)(rng, radius)
+
+
+def barred_sersic(rng, radius):
+    """A smooth galaxy of Sérsic index 0.75 to 4. Half have a bar, with 10% to 30% of the light."""
+    share = rng.uniform(0.1, 0.3) * rng.integers(2)
+    body = galsim.Sersic(rng.integers(3, 17) / 4, half_light_radius=radius, flux=1 - share)
+    bar = galsim.Gaussian(half_light_radius=0.5 * radius, flux=share)
+    whole = body + bar.shear(q=0.3, beta=_direction(rng))
+    return whole.shear(q=rng.uniform(0.4, 1.0), beta=_direction(rng))
 
 
 def _direction(rng):

@@ -12,8 +12,8 @@ SPACE = Camera(fwhm=0.25, scale=0.1, cell=129)
 GROUND = Camera(fwhm=0.8, scale=0.2, cell=65)
 
 
-def population(rng, count):
-    return [irregular_galaxy(rng, rng.lognormal(np.log(0.7), 0.25)) for _ in range(count)]
+def population(rng, count, kind=irregular_galaxy):
+    return [kind(rng, rng.lognormal(np.log(0.7), 0.25)) for _ in range(count)]
 
 
 def train_on_sharp_images(rng, count, folder):
@@ -39,6 +39,7 @@ def main():
             "4_4_4": shapelet("4_4_4", sampler=QUICK),
             "trained": shapelet(file, sampler=QUICK),
             "shapes_only": shapelet(file, sampler=QUICK, prior=mixture | {"ellipticity": False}),
+            "as_learnt": shapelet(file, sampler=QUICK, prior=mixture | {"detail_sigma": 1.0}),
         }
         images = [at_signal_to_noise(GROUND.draw(g), 20) for g in population(rng, options.galaxies)]
         run = fit(GROUND.observe(images, rng), models, folder / "faint", ["flux"])

@@ -1,26 +1,40 @@
 """Concentration, asymmetry, bulge fraction and class of the model, free of the PSF.
 
-All are measured in the frame in which the model's ellipse is the unit circle, so that they depend
-on neither distance nor inclination.
+Shapes are measured in the frame in which the light is centred, round and of unit half-light radius,
+so that they depend on neither distance nor inclination, nor on the basis's own ellipse.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
+from scipy.integrate import cumulative_simpson
 
 from epochfit.plugin import Array, Column, InputError, Operator, Samples, suggest
 from epochfit.shapelets import Basis, Population, named_basis
 from epochfit_plugins.operators.estimates import estimate
+from epochfit_plugins.operators.light_frame import FramedLight
 
+QUANTITIES = {
+    "concentration": "5 log10 of the radii that hold 80% over 20% of the light",
+    "asymmetry": "Σ|I - I turned by 180°| / Σ|I|, of the slightly blurred model",
+    "bulge_fraction": "the bulge's share in the nearest bulge and disc",
+}
 # Asymmetry and bulge fraction are measured after blurring by a Gaussian of this σ, in half-light
 # radii. Finer structure is seldom in the data, and would only repeat the prior.
 BLUR = 0.3
-ASYMMETRY_RADIUS = 3.0  # about the usual 1.5 Petrosian radii
-LOG_RADII = np.linspace(np.log(0.02), np.log(30), 120)
-SIZES = np.exp(np.arange(-40, 41) / 50)  # at which a bulge and disc are tried
-BATCH = 2048  # draws at a time
+# And within this many radii, about the usual 1.5 Petrosian radii, by Gauss's quadrature.
+APERTURE = 3.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+RADII = APERTURE * (_NODES + 1) / 2
+AREAS = RADII * _WEIGHTS
+# The curve of growth reaches r20 and r80 of Sérsic indices up to 10.
+LOG_STEP = 0.2
+LOG_RADII = np.arange(-4.6, 2.3, LOG_STEP)
+ANGLES = 24
+FRACTIONS = np.linspace(0, 1, 501)  # those of the bulge that are tried
+BATCH = 1024  # draws at a time
 
 
 class Morphology(Operator):
@@ -44,97 +58,60 @@ class Morphology(Operator):
         light = np.nansum(samples.band_coefficients[:, :, chosen], axis=2)
         flux = light @ basis.flux
         shapes = light[flux > 0] / flux[flux > 0, None]
-        for name, quantity, words in (
-            (
-                "concentration",
-                _concentration,
-                "5 log10 of the radii that hold 80% over 20% of the light",
-            ),
-            (
-                "asymmetry",
-                _asymmetry,
-                "Σ|I - I turned by 180°| / Σ|I|, of the slightly blurred model",
-            ),
-            ("bulge_fraction", _bulge_fraction, "the bulge's share in the nearest bulge and disc"),
-        ):
-            values = np.full(flux.shape, np.nan)
-            batches = np.array_split(shapes, len(shapes) // BATCH + 1)
-            values[flux > 0] = np.concatenate([quantity(basis, batch) for batch in batches])
-            yield from estimate(samples, name, values, "", words)
+        values = np.full((*flux.shape, len(QUANTITIES)), np.nan)
+        batches = np.array_split(shapes, len(shapes) // BATCH + 1)
+        values[flux > 0] = np.concatenate([_quantities(basis, batch) for batch in batches])
+        for i, (name, words) in enumerate(QUANTITIES.items()):
+            yield from estimate(samples, name, values[..., i], "", words)
         yield from _classes(samples)
 
 
-def _concentration(basis: Basis, shapes: Array) -> Array:
-    curves = shapes @ _growth(basis)
-    draws = np.arange(len(shapes))
+def _quantities(basis: Basis, shapes: Array) -> Array:
+    """(draw, quantity), for `shapes` (draw, coefficient) of unit flux."""
+    light, count = FramedLight.of(basis, shapes), ANGLES if basis.order else 1
+    turns = np.exp(2j * np.pi * np.arange(count) / count)
+    profile = light.at(np.outer(np.exp(LOG_RADII), turns)).mean(axis=2)
+    image = light.at(np.outer(RADII, turns), blur=BLUR)
+    return np.column_stack(
+        [_concentration(profile), _asymmetry(image), _bulge_fraction(image.mean(axis=2))]
+    )
+
+
+def _concentration(profile: Array) -> Array:
+    """From the mean brightness (draw, radius) at each of `LOG_RADII`."""
+    rings = 2 * np.pi * np.exp(2 * LOG_RADII) * profile
+    growth = cumulative_simpson(rings, dx=LOG_STEP, initial=0) + rings[:, :1] / 2
+    draws = np.arange(len(profile))
 
     def log_radius(share: float) -> Array:
-        after = np.argmax(curves >= share, axis=1)
-        below, above = curves[draws, after - 1], curves[draws, after]
-        back = (above - share) / np.where(after > 0, above - below, np.nan)
-        return LOG_RADII[after] - back * (LOG_RADII[1] - LOG_RADII[0])
+        after = np.argmax(growth >= share, axis=1)
+        ends = draws, np.array([after - 1, after])
+        rise = np.where(after > 0, np.diff(growth[ends], axis=0)[0], np.nan)
+        part = (share - growth[ends][0]) / rise
+        bend = (LOG_STEP * np.diff(rings[ends], axis=0)[0] / (2 * rise)).clip(-1, 1)
+        return LOG_RADII[after - 1] + LOG_STEP * (part + bend * part * (1 - part))
 
     return 5 * (log_radius(0.8) - log_radius(0.2)) / np.log(10)
 
 
-@lru_cache(maxsize=16)
-def _growth(basis: Basis) -> Array:
-    return basis.enclosed_flux(np.exp(LOG_RADII))
+def _asymmetry(image: Array) -> Array:
+    """From the brightness (draw, radius, angle) at `RADII`."""
+    turned = np.roll(image, image.shape[2] // 2, axis=2)
+    return (np.abs(image - turned).sum(axis=2) @ AREAS) / (np.abs(image).sum(axis=2) @ AREAS)
 
 
-def _asymmetry(basis: Basis, shapes: Array) -> Array:
-    """About the centre that makes the squared difference least, to first order in the shift."""
-    areas, maps = _half_images(basis)
-    if not maps[1].any():
-        return np.zeros(len(shapes))
-    even, odd, *slopes = shapes @ maps
-    gradient = np.stack(slopes, axis=1)
-    weighted = gradient * areas
-    shift = np.linalg.solve(weighted @ gradient.mT, weighted @ odd[..., None])
-    odd = np.abs(odd - (shift.mT @ gradient)[:, 0])
-    return 2 * (odd @ areas) / (np.maximum(np.abs(even), odd) @ areas)
+def _bulge_fraction(profile: Array) -> Array:
+    """That of the bulge and disc of the same size that best fits `profile` (draw, radius)."""
+    matches = (profile * AREAS) @ _bulges_and_discs().T
+    return np.where(matches.max(axis=1) > 0, FRACTIONS[matches.argmax(axis=1)], np.nan)
 
 
-@lru_cache(maxsize=16)
-def _half_images(basis: Basis) -> tuple[Array, Array]:
-    """Areas (point,) on a half disc, and (4, function, point): even, odd, and even's gradient."""
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    radii = ASYMMETRY_RADIUS * (nodes + 1) / 2
-    turns = np.exp(1j * np.pi * np.arange(16) / 16)
-    points, blurred, step = np.outer(radii, turns).ravel(), basis.smoothed(BLUR), 1e-4
-
-    def part(z: Array, sign: int) -> Array:
-        return (blurred.evaluate(z.real, z.imag) + sign * blurred.evaluate(-z.real, -z.imag)) / 2
-
-    slopes = [(part(points + d, 1) - part(points - d, 1)) / (2 * step) for d in (step, 1j * step)]
-    return np.repeat(radii * weights, len(turns)), np.array(
-        [part(points, 1), part(points, -1), *slopes]
-    )
-
-
-def _bulge_fraction(basis: Basis, shapes: Array) -> Array:
-    """From a least-squares fit of `bulge_disc`, at any size, to the blurred radial profile."""
-    projections, matrices = _bulge_and_disc(basis)
-    products = shapes @ projections  # (size, draw, 2)
-    fluxes = (products @ np.linalg.inv(matrices)).clip(0)
-    # Where one flux would be negative, the best fit has only the other.
-    alone = products.clip(0) / matrices.diagonal(axis1=1, axis2=2)[:, None]
-    fluxes = np.where(fluxes.all(axis=2, keepdims=True), fluxes, alone * (fluxes > 0))
-    best = np.argmax((fluxes * products).sum(axis=2), axis=0)
-    bulge, disc = fluxes[best, np.arange(len(shapes))].T
-    return bulge / np.where(bulge + disc > 0, bulge + disc, np.nan)
-
-
-@lru_cache(maxsize=16)
-def _bulge_and_disc(basis: Basis) -> tuple[Array, Array]:
-    """At each size, inner products with the functions, and with each other."""
-    k = np.geomspace(0.02, 5 / BLUR, 80)
-    weight = k * np.exp(-0.5 * (BLUR * k) ** 2)
-    rings = np.outer(k, np.exp(2j * np.pi * np.arange(basis.order + 1) / (basis.order + 1)))
-    functions = basis.fourier(rings.real, rings.imag).real.mean(axis=-1) * weight
-    scaled = np.outer(SIZES, k)
-    pairs = named_basis("bulge_disc").fourier(scaled, 0 * scaled).real.transpose(1, 0, 2) * weight
-    return functions @ pairs.mT, pairs @ pairs.mT
+@cache
+def _bulges_and_discs() -> Array:
+    """(fraction, radius): their blurred profiles, each of unit norm."""
+    light = FramedLight.of(named_basis("bulge_disc"), np.column_stack([FRACTIONS, 1 - FRACTIONS]))
+    profiles = light.at(RADII, blur=BLUR)
+    return profiles / np.sqrt(profiles**2 @ AREAS)[:, None]
 
 
 def _classes(samples: Samples) -> Iterator[Column]:
@@ -142,7 +119,7 @@ def _classes(samples: Samples) -> Iterator[Column]:
     if prior["plugin"] != "mixture" or samples.description.per_exposure:
         return
     coefficients = samples.coefficients
-    details = coefficients[..., 1:] / coefficients[..., :1] / prior["detail_sigma"]
+    details = coefficients[..., 1:] / coefficients[..., :1]
     blocks = np.isfinite(details[..., :1]).sum(axis=2)
     shares = Population(**prior["population"]).membership(
         np.nansum(details, axis=2) / blocks.clip(1)

@@ -42,6 +42,13 @@ def test_rich_bases_fit_faint_and_bright_galaxies_in_two_bands(tmp_path):
         assert_recovered(run, label, flux)
 
 
+def test_a_symmetric_galaxy_has_no_asymmetry_in_poor_seeing(tmp_path):
+    camera = Camera(fwhm=1.1, scale=0.25, cell=49)
+    survey = camera.observe([1200 * camera.draw(GALAXY)], np.random.default_rng(2))
+    run = fit(survey, {"m": shapelet("4_4_4", sampler=QUICK)}, tmp_path, ["morphology"])
+    assert column(run, "m_asymmetry") < 2 * column(run, "m_asymmetry_err") < 0.25
+
+
 def test_a_trained_basis_is_used_and_measured_without_its_file(tmp_path):
     rng = np.random.default_rng(1)
     images = [3000 * CAMERA.draw(twisted_bulge_and_disc(rng, 0.6)) for _ in range(9)]

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from scipy.optimize import minimize
+from scipy.optimize import fsolve
 from scipy.stats import norm
 
 from epochfit.plugin import InputError
-from epochfit.shapelets import Basis, galaxy_basis, named_basis
+from epochfit.shapelets import Basis, CompoundShapelet, Ellipse, galaxy_basis, named_basis
 from epochfit_plugins.operators.morphology import Morphology
 from stored_runs import describe, source
 
@@ -48,21 +48,34 @@ def test_bulge_fraction_does_not_depend_on_the_bases_size():
     assert measure(larger, [[[1.0]]])["bulge_fraction"] == pytest.approx(0.4, abs=0.02)
 
 
-def test_asymmetry_is_that_of_an_image_turned_about_its_best_centre():
+def test_a_galaxy_off_its_ellipse_is_measured_in_the_frame_of_its_light():
     basis = galaxy_basis(named_basis("4_4_4"))
-    shape = np.append(1.0, np.random.default_rng(0).normal(size=44))
-    galaxy = basis.combined(shape[:, None])
-    x, y = np.meshgrid(*[0.1 * np.arange(-45, 46)] * 2)
-    inside = np.hypot(x, y) < 3
+    shape = np.append(1.0, np.random.default_rng(0).normal(0, 1.5, 44))
+    slope = basis.smoothed(1.0).evaluate(np.array([0.5, -0.5]), np.zeros(2)) @ [1, -1]
+    shape += 4 * slope / np.linalg.norm(slope)  # moves the light along x
+    galaxy, step = CompoundShapelet.from_basis(basis, shape, Ellipse()), 0.05
+    x, y = np.meshgrid(*[step * np.arange(-90, 91)] * 2)
+    radius = np.hypot(x, y)
 
-    def images(centre):
-        image = gaussian_filter(galaxy.evaluate(x + centre[0], y + centre[1])[0], 3.0)
-        return image[inside], image[::-1, ::-1][inside]
+    def image(frame):
+        """The flux in each pixel, after a shift and a symmetric linear map."""
+        dx, dy, xx, xy, yy = frame
+        return galaxy.transformed([[xx, xy], [xy, yy]], shift=(dx, dy)).evaluate(x, y) * step**2
 
-    centre = minimize(lambda c: np.sum(np.subtract(*images(c)) ** 2), [0, 0]).x
-    image, turned = images(centre)
-    expected = np.abs(image - turned).sum() / np.abs(image).sum()
-    assert measure(basis, [[shape]])["asymmetry"] == pytest.approx(expected, rel=0.05)
+    def conditions(frame):
+        seen = image(frame) * 0.5**radius**2
+        return [seen.sum() - 0.5, *(np.sum(seen * m) for m in (x, y, x * y, x * x - y * y))]
+
+    frame = fsolve(conditions, [0, 0, 1, 0, 1], xtol=1e-4)
+    assert np.hypot(*frame[:2]) > 0.1
+    sharp, order = image(frame), np.argsort(radius, axis=None)
+    growth = np.cumsum(sharp.ravel()[order])
+    inner, outer = (radius.ravel()[order][np.argmax(growth > share)] for share in (0.2, 0.8))
+    blurred = gaussian_filter(sharp, 0.3 / step) * (radius < 3)
+    found = measure(basis, [[shape]])
+    assert found["concentration"] == pytest.approx(5 * np.log10(outer / inner), abs=0.04)
+    asymmetry = np.abs(blurred - blurred[::-1, ::-1]).sum() / np.abs(blurred).sum()
+    assert found["asymmetry"] == pytest.approx(asymmetry, rel=0.02)
 
 
 def test_draws_without_light_are_left_out_and_flagged():
@@ -82,7 +95,7 @@ def test_classes_are_the_posterior_means_of_the_mixtures_shares():
         "log_radius_sigma": 1.0,
         "basis_digest": "",
     }
-    prior = {"plugin": "mixture", "population": population, "detail_sigma": 1.0}
+    prior = {"plugin": "mixture", "population": population}
     draws = [[[2, 1], [np.nan] * 2], [[4, -1], [np.nan] * 2]]
     found = measure(basis, draws, bands=("g", "r"), prior=prior)
     first, second = 0.3 * norm.pdf([0.5, -0.25], -1, 1), 0.7 * norm.pdf([0.5, -0.25], 1, 0.5)
