@@ -12,6 +12,9 @@ from epochfit.shapelets import Basis, galaxy_basis
 from epochfit_plugins.models.basis_settings import Part, build, dump, parse
 from epochfit_plugins.models.first_ellipse import first_ellipse
 
+# Over the first guess, which follows the bulge of a bright galaxy and misses its disc.
+START_SIZES = (0.8, 1.0, 1.25, 1.6, 2.2)
+
 
 class Shapelet(ShapeletModel):
     """A galaxy: a linear combination of basis functions, all on one ellipse."""
@@ -60,7 +63,7 @@ class Shapelet(ShapeletModel):
         if ellipse is None:
             return super().start(stack)
         shape = [*ellipse.center, ellipse.eta.real, ellipse.eta.imag]
-        return np.array([[*shape, np.log(ellipse.radius * size)] for size in (0.8, 1.0, 1.25, 1.6)])
+        return np.array([[*shape, np.log(ellipse.radius * size)] for size in START_SIZES])
 
     def default_prior(self) -> Selection:
         if isinstance(self.basis, Path):
