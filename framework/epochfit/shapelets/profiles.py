@@ -1,7 +1,4 @@
-"""Radial profiles as sums of Gaussians, of unit flux and unit half-light radius.
-
-`python -m epochfit.shapelets` fits the `exp` and `dev` bases and writes profiles.json.
-"""
+"""Radial profiles as sums of Gaussians, of unit flux and unit half-light radius."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -136,7 +133,7 @@ def _fit_gaussians(
 
 
 def fit_table() -> dict[str, dict[str, list[float]]]:
-    """The Gaussians of `exp` and `dev`. They share sizes, so that `bulge_disc` draws few."""
+    """What profiles.json holds. `exp` and `dev` share sizes, so that `bulge_disc` draws few."""
     exp = _fit_gaussians(partial(apodized_sersic, index=1.0), 4.0, 6)
     dev = _fit_gaussians(partial(apodized_sersic, index=4.0), 8.0, 2, given=exp.sigmas)
     return {

@@ -5,4 +5,5 @@ import json
 from epochfit.shapelets.named import PROFILE_TABLE
 from epochfit.shapelets.profiles import fit_table
 
-PROFILE_TABLE.write_text(json.dumps(fit_table(), indent=2) + "\n")
+if __name__ == "__main__":
+    PROFILE_TABLE.write_text(json.dumps(fit_table(), indent=2) + "\n")
