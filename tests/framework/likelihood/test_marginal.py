@@ -156,10 +156,12 @@ def test_held_columns_stay_near_the_exact_term_over_the_posterior(flux, count):
     assert held.std() > 0.5
 
 
+@pytest.mark.parametrize("models", [EXP, {"galaxy": "shapelet"}], ids=["exp", "bulge_disc"])
 @pytest.mark.parametrize("flux", [40, 400])
-def test_the_coadd_follows_the_exposures(flux):
+def test_the_coadd_follows_the_exposures(flux, models):
     rng = np.random.default_rng(4)
-    scene = scene_with(random_visits(rng, 10, "gr", **ERRORS), GALAXY * flux, miscalibrate=True)
+    visits = random_visits(rng, 10, "gr", **ERRORS)
+    scene = scene_with(visits, GALAXY * flux, miscalibrate=True, models=models)
     # A bad column through the core is beyond the coadd; the fits' tests see it fall back there.
     scene.stack.weights[::3, :, scene.stack.shape[1] // 2 + 5] = 0
     scene.stack.weights[rng.random(scene.stack.weights.shape) < 0.02] = 0
@@ -173,3 +175,18 @@ def test_the_coadd_follows_the_exposures(flux):
         fit.unknowns, exposures
     ).log_likelihood(*at)
     assert np.sqrt(np.mean(differences**2)) < 0.12
+
+
+def test_the_coadd_gives_a_wide_galaxy_only_the_weight_of_its_pixels():
+    rng = np.random.default_rng(5)
+    scene = scene_with(random_visits(rng, 4, **ERRORS), GALAXY * 40, models={"galaxy": "shapelet"})
+    fit = find_best_fit(scene, ("galaxy",), {})
+    exposures = ExposureLikelihood(fit.about, fit.unknowns.members, (), scene.band)
+    values = [np.array([[0, 0, 0, 0, np.log(radius)] for radius in (1.0, 2.0, 30.0, 1e3)])]
+    on_coadd, exact = (
+        np.einsum("dii->di", likelihood.quadratic(values).precision[:, 0])
+        for likelihood in (fit.posterior.likelihood, exposures)
+    )
+    np.testing.assert_allclose(on_coadd[0], exact[0], rtol=0.05)
+    np.testing.assert_allclose(on_coadd[1], exact[1], rtol=0.25)
+    assert (on_coadd > 0).all()
