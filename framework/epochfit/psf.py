@@ -12,6 +12,7 @@ from epochfit.interfaces.reader import PsfImage
 from epochfit.kernels.draw import draw_shapelets
 from epochfit.kernels.geometry import perturb_ellipses
 from epochfit.kernels.moments import adaptive_moments
+from epochfit.kernels.products import normal_products
 from epochfit.shapelets.hermite import term_count
 
 # The components' sizes, in units of the best Gaussian's, span a Moffat's core and wings.
@@ -105,15 +106,18 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
         np.arange(term_count(max(orders))) < [[term_count(n)] for n in orders]
     )
     design = _design(samples.shape, np.array([x, y]), transform, scales, np.array(orders), free)
-    gram = design @ design.T
+    target = samples.astype(np.float32).reshape(1, 1, -1)
+    sums = normal_products(design[None, None], np.ones((1, ny * nx)), target)
+    gram, projection = sums[0][0, 0], sums[1][0, 0, :, 0]
     if not gram.diagonal().all():
         # The image is a single row or column, on which some term vanishes.
         return None
     # The ridge only matters where an undersampled image leaves terms undetermined.
-    solution = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), design @ samples.ravel())
+    solution = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), projection)
     terms = np.zeros(free.shape)
     terms[free] = solution
-    remainder = Remainder(samples - (solution @ design).reshape(ny, nx), image.oversampling)
+    fitted = (solution.astype(np.float32) @ design).reshape(ny, nx)
+    remainder = Remainder(samples - fitted, image.oversampling)
     centre = np.array([x - (nx - 1) / 2, y - (ny - 1) / 2]) / image.oversampling
     return Psf(centre, transform / image.oversampling, scales, terms, remainder)
 
@@ -131,7 +135,7 @@ def _design(
     draw_shapelets(
         centre[None, None], ellipse[None, None], scales, orders, terms, *point, shape[1], out, 0.0
     )
-    return out[0, 0].astype(float)
+    return out[0, 0]
 
 
 @dataclass(frozen=True, eq=False)
