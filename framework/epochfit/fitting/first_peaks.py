@@ -5,13 +5,15 @@ from scipy.linalg import block_diag
 
 from epochfit.arrays import Array
 from epochfit.fitting.scene import Scene
-from epochfit.inference.peaks import FIRST_WIDTH, climb, rival_peaks
+from epochfit.inference.peaks import FIRST_WIDTH, climb, rival_peaks, worth_sampling
 from epochfit.inference.posterior import Posterior
 from epochfit.inference.unknowns import Slot, Unknowns
 from epochfit.interfaces.sampler import Peak
 
 # The first climb ignores the calibrations, so it stops within this share of the source's ln L.
 FIRST_SLACK, ROUGH_ITERATIONS = 1e-4, 20
+# The members' rivals multiply, and each peak is climbed again for every hypothesis.
+MAX_PEAKS = 8
 
 
 def first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) -> list[Peak]:
@@ -23,8 +25,8 @@ def first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) -
         blocks.append(start.covariance if start else FIRST_WIDTH**2 * np.eye(len(slot.parameters)))
     tried = [(point[None], objective(point[None]))] if all(starts) else []
     for slot in (slot for slot, start in zip(unknowns.slots, starts, strict=True) if not start):
-        has_own = len(slot.parameters) > len(slot.layout.parameters)
-        for guess in [_own_guesses, _model_guesses, _own_guesses] if has_own else [_model_guesses]:
+        steps = [_own_guesses, _model_guesses, _own_guesses] if slot.has_own else [_model_guesses]
+        for guess in steps:
             guesses = guess(scene, posterior, slot, point)
             tried.append((guesses, objective(guesses)))
             point = guesses[tried[-1][1].argmax()]
@@ -37,14 +39,29 @@ def first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) -
         slack=slack,
         iterations=ROUGH_ITERATIONS,
     )
-    if len(starts) > 1 or any(starts):
+    if len(starts) > 1:
+        return _rivals_in_blend(scene, posterior, peak)
+    if any(starts):
         return [peak]
-    if has_own:
+    if unknowns.slots[0].has_own:
         # At the climbed position, or the slope up to it would hide the valley before a rival.
         guesses = _own_guesses(scene, posterior, unknowns.slots[0], peak.point)
         tried[-1] = guesses, objective(guesses)
     guesses, heights = (np.concatenate(arrays) for arrays in zip(*tried[-2:], strict=True))
     return rival_peaks(objective, peak, guesses, heights, floor)
+
+
+def _rivals_in_blend(scene: Scene, posterior: Posterior, peak: Peak) -> list[Peak]:
+    """`peak` and its rivals in the priors' own parameters, such as each member's redshift."""
+    peaks, floor = [peak], scene.empty.log_likelihood
+    for slot in (slot for slot in posterior.unknowns.slots if slot.has_own):
+        found: list[Peak] = []
+        for known in peaks:
+            guesses = _own_guesses(scene, posterior, slot, known.point)
+            heights = posterior.objective(guesses)
+            found += rival_peaks(posterior.objective, known, guesses, heights, floor)
+        peaks = worth_sampling(found)[:MAX_PEAKS]
+    return peaks
 
 
 def _model_guesses(scene: Scene, posterior: Posterior, slot: Slot, point: Array) -> Array:

@@ -198,7 +198,7 @@ def _fit(scene: Scene, labels: list[list[str]]) -> GroupResult:
 
 
 def _settled(scene: Scene, labels: list[list[str]]) -> _Search:
-    """Fix the weights, the stamps and if need be the calibrations, for all models, from the best."""
+    """Fix the weights and stamps, and if need be the calibrations, once for all the models."""
     job, search = scene.job, _Search(scene)
     if any(np.isfinite(info.gain) for info in scene.stack.infos):
         # The data's own photon noise serves for that fit, and keeps a bright core's weight sane.

@@ -104,7 +104,12 @@ def rival_peaks(
         guesses, heights = guesses[1:], heights[1:]
         if all(known.distance(peak.point) > 2 for known in peaks):
             peaks.append(peak)
-    peaks.sort(key=lambda found: -found.log_evidence)
+    return worth_sampling(peaks)
+
+
+def worth_sampling(peaks: list[Peak]) -> list[Peak]:
+    """Those that hold any weight, the highest first."""
+    peaks = sorted(peaks, key=lambda found: -found.log_evidence)
     return [p for p in peaks if p.log_evidence >= peaks[0].log_evidence - NEGLIGIBLE]
 
 

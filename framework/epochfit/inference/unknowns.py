@@ -50,6 +50,11 @@ class Slot:
     sets: slice
     """Its blocks among the sets of amplitudes."""
 
+    @property
+    def has_own(self) -> bool:
+        """Whether its prior adds parameters to the model's."""
+        return len(self.parameters) > len(self.layout.parameters)
+
     @cached_property
     def least_flux(self) -> float:
         """The least flux of any function that has some."""

@@ -1,5 +1,6 @@
 import json
 
+import galsim
 import numpy as np
 import pytest
 from scipy.integrate import trapezoid
@@ -11,6 +12,7 @@ from epochfit_plugins.priors.broad import Broad
 from epochfit_plugins.priors.colors import Colors
 from epochfit_plugins.priors.variability import Variability
 from epochfit_registry import Registry
+from galsim_survey import listed, observe, random_visits
 from studies import epochs, transients
 from studies.epochs import POINT_NOISE, fit, pulls, values, variable
 
@@ -142,6 +144,22 @@ def test_both_peaks_of_an_ambiguous_redshift_get_their_weight(tmp_path):
     redshift, weight = values(samples, "redshift"), values(samples, "weight")
     assert weight @ (np.abs(redshift - 0.5) < 0.1) == pytest.approx(2 / 3, abs=0.06)
     assert weight @ (np.abs(redshift - 1.25) < 0.05) == pytest.approx(1 / 3, abs=0.06)
+
+
+def test_a_blend_keeps_both_peaks_of_each_members_redshift(tmp_path):
+    (tmp_path / "t.csv").write_text("redshift,g,r\n0,1,3\n1,3,1\n1.5,1,3\n")
+    rng, places = np.random.default_rng(4), np.array([[0.0, 0.0], [1.6, 0.0]])
+    stars = [galsim.DeltaFunction(flux=1500)] * 2
+    exposures = observe(stars, places, random_visits(rng, 2, "gr"), rng)
+    prior = {"plugin": "sed_template", "file": tmp_path / "t.csv", "scatter": 0.02}
+    model = {"plugin": "point", "prior": prior, "sampler": {"plugin": "importance", "ess": 1000}}
+    run = fit({"exposures": exposures, "sources": listed(places)}, {"m": model}, tmp_path / "out")
+    assert len(set(run.catalog["group"].to_pylist())) == 1
+    first, second = run.joint(dict.fromkeys(run.catalog["id"].to_pylist(), "m")).values()
+    far = [values(samples.table, "redshift") > 1 for samples in (first, second)]
+    weight = values(first.table, "weight")
+    found = [weight @ far[0], weight @ far[1], weight @ (far[0] & far[1])]
+    assert found == pytest.approx([1 / 3, 1 / 3, 1 / 9], abs=0.06)
 
 
 def test_redshifts_with_a_distant_rival_match_quadrature(tmp_path):
