@@ -31,7 +31,7 @@ def compare(kind, label, name, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--training", type=int, default=60)
-    parser.add_argument("--galaxies", type=int, default=36, help="of each kind")
+    parser.add_argument("--galaxies", type=int, default=30, help="of each kind")
     parser.add_argument("--seeing", type=float, nargs=2, default=(0.6, 1.1), help="arcsec")
     parser.add_argument("--flux", type=float, default=1200, help="the default is an S/N near 100")
     parser.add_argument("--seed", type=int, default=0)

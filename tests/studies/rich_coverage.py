@@ -28,7 +28,7 @@ def prior_galaxy(model, rng):
     ellipse = Ellipse(eta=complex(eta1, eta2), radius=np.exp(log_radius), center=(dx, dy))
     coefficients = np.append(1.0, rng.normal(size=model.compound.size - 1))
     for parameter, scaled in strengths(model.compound).items():
-        coefficients[scaled] *= np.exp(rng.uniform(*parameter.bounds))
+        coefficients[scaled] *= rng.uniform(*parameter.bounds) ** 2
     galaxy = CompoundShapelet.from_basis(model.compound, coefficients, ellipse)
     k = 2 * np.pi * np.fft.fftfreq(GROUND.cell, GROUND.scale)
     psf = GROUND.psf_image(GROUND.cell)

@@ -6,25 +6,24 @@ leaves as they were, such as a bulge or a bar, and one for those that it negates
 """
 
 from functools import lru_cache
-from math import log
 
 import numpy as np
 
 from epochfit.plugin import Array, Parameter
 from epochfit.shapelets import Basis
 
-# Any stronger, and the light of many draws would be negative in places.
-STRONGEST = 2.0
+# Each is the square root of an rms, and is uniform. Were the log uniform, blurred data would make
+# a compact, knotted galaxy seem smooth; were the rms, they would make a smooth one seem lopsided.
 EVEN = Parameter(
-    "log_even_details",
-    description="ln of the rms of the details that a half turn leaves as they were",
-    bounds=(-log(STRONGEST), log(STRONGEST)),
+    "even_strength",
+    description="square root of the rms of the details that a half turn leaves as they were",
+    bounds=(0.7, 1.4),
 )
-# The weakest gives an asymmetry of under 0.01.
+# From an asymmetry of under 0.01 to one of about 0.7.
 ODD = Parameter(
-    "log_odd_details",
-    description="ln of the rms of the details that a half turn negates",
-    bounds=(log(0.02), log(STRONGEST)),
+    "odd_strength",
+    description="square root of the rms of the details that a half turn negates",
+    bounds=(0.14, 1.6),
 )
 
 

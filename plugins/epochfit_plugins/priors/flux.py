@@ -20,7 +20,7 @@ class FluxPrior(ParameterPrior):
     """nJy: the largest flux. The default is AB −1.1."""
     detail_sigma: float | None = Field(None, gt=0)
     """The rms of each coefficient that carries no flux, over the band's flux. By default each
-    galaxy has its own, of about 1: the parameters `log_even_details` and `log_odd_details`."""
+    galaxy has its own, of about 1: the parameters `even_strength` and `odd_strength`."""
     band_correlation: float = Field(0.9, ge=0, lt=1)
     """The correlation of those ratios between bands: it keeps a galaxy's bands alike."""
 
@@ -32,7 +32,7 @@ class FluxPrior(ParameterPrior):
         return (*super().parameters(layout), *self._strengths(layout))
 
     def start(self, layout: Layout, flux: Array) -> Array:
-        return np.zeros((1, len(self._strengths(layout))))
+        return np.ones((1, len(self._strengths(layout))))
 
     def log_detail_density(self, layout: Layout, ratios: Array) -> Array:
         """The log density (draw,) of the details (draw, block, detail) over their flux and rms."""
@@ -93,7 +93,7 @@ class FluxPrior(ParameterPrior):
         """(draw, 1, coefficient): each detail's rms over the flux."""
         widths = np.full((len(values), 1, len(layout.flux)), self.detail_sigma or 1.0)
         for i, scaled in enumerate(self._strengths(layout).values(), len(layout.parameters)):
-            widths[..., scaled] = np.exp(values[:, i, None, None])
+            widths[..., scaled] = values[:, i, None, None] ** 2
         return widths
 
     def _band_correlations(self, layout: Layout) -> Array:

@@ -30,7 +30,7 @@ def against_broad(prior, layout, count=40_000):
     draws = np.sqrt(shared) * rng.normal(size=(count, 1, size))
     draws = 100 * (draws + np.sqrt(1 - shared) * rng.normal(size=(count, blocks, size)))
     draws[..., 0] = 100
-    arguments = layout, np.zeros((count, 7)), draws
+    arguments = layout, np.ones((count, 7)), draws
     return draws, np.exp(prior.log_density(*arguments) - FIXED.log_density(*arguments))
 
 
@@ -53,7 +53,7 @@ def file(tmp_path):
 def test_even_and_odd_details_each_have_a_strength(bands):
     layout, prior = layout_of({"scales": [1.0], "orders": [3]}, bands), Broad()
     names = [p.name for p in prior.parameters(layout)[5:]]
-    assert names == ["log_even_details", "log_odd_details"]
+    assert names == ["even_strength", "odd_strength"]
     assert len(FIXED.parameters(layout)) == len(prior.parameters(layout_of("bulge_disc"))) == 5
 
     here, opposite = (layout.basis.evaluate(s * np.array(0.3), s * np.array(0.7)) for s in (1, -1))
@@ -63,7 +63,7 @@ def test_even_and_odd_details_each_have_a_strength(bands):
     details = multivariate_normal(cov=covariance)
     draws = np.full((5, *layout.shape), 100.0)
     draws[..., 1:] = details.rvs(5, random_state=0).reshape(5, len(bands), -1)
-    values = np.tile([0, 0, 0, 0, 0, np.log(1.5), np.log(0.1)], (5, 1))
+    values = np.tile([0, 0, 0, 0, 0, np.sqrt(1.5), np.sqrt(0.1)], (5, 1))
     flux = prior.log_flux_density(layout, values, draws[..., 0])
     expected = flux + details.logpdf(draws[..., 1:].reshape(5, -1))
     np.testing.assert_allclose(prior.log_density(layout, values, draws), expected)
@@ -110,7 +110,7 @@ def test_the_mixtures_stand_in_has_its_second_moments(file):
     prior, layout = Mixture(file=file), layout_of(file, "gr")
     draws, weights = against_broad(prior, layout)
     details = draws[..., 1:].reshape(len(draws), -1)
-    precision = prior.stand_in(layout, np.zeros((1, 6)), np.full((1, 2), 100.0)).precision[0]
+    precision = prior.stand_in(layout, np.ones((1, 6)), np.full((1, 2), 100.0)).precision[0]
     covariance = np.linalg.inv(precision[np.ix_([1, 2, 4, 5], [1, 2, 4, 5])])
     np.testing.assert_allclose(details.T * weights @ details / len(draws), covariance, atol=500)
 
