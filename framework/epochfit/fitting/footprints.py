@@ -23,6 +23,10 @@ MIN_PIXELS = 6
 # In good seeing a faint galaxy's flux would hang on light that no pixel sees. So an extended model
 # gets at least this many arcsec or this many pixels, whichever is less.
 EXTENDED_ARCSEC, EXTENDED_PIXELS = 3.0, 18
+# The reach ignores light on one side only, such as a knot. A model with details fits that, and
+# may then hide any flux beyond the stamp. So its rim is this many reaches or this many times the
+# seeing, whichever is less.
+DETAILED_REACHES, DETAILED_SEEINGS = 1.8, 6.0
 # Those least sizes also serve a band whose PSF is this much wider. A wider one enlarges them, or
 # its stamp would miss its light, and its neighbours would go unnoticed.
 WIDER = 1.5
@@ -55,6 +59,9 @@ def measure_footprints(job: Job, rows: Array) -> Array:
         if not all(isinstance(model, PointModel) for model in models):
             least = min(EXTENDED_ARCSEC, EXTENDED_PIXELS * scale[source])
             radius[source] = max(radius[source], least)
+        if not all(model.flux.all() for model in models):
+            rim = min(DETAILED_REACHES * reach[source], DETAILED_SEEINGS * seeing[source])
+            radius[source] = max(radius[source], reach[source] + rim)
         radius[source] += max(model.wander(float(days)) for model in models)
     if job.config.fit.stamp_radius is not None:
         radius[present] = job.config.fit.stamp_radius

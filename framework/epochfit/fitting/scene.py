@@ -20,6 +20,8 @@ from epochfit.likelihood.sky_grid import SkyGrid
 # A coadd gives each exposure one weight. Where the source's own photons raise the variance this
 # many times, it leads the search for the best fit astray.
 MAX_VARIANCE_RATIO = 1000.0
+# Details can put light wherever that one weight is too low, so they bear far less.
+MAX_VARIANCE_RATIO_OF_DETAILS = 2.0
 # A model is drawn to within this many deviations of the noise, and this share of its own norm.
 UNSEEN, MAX_DRAWING_ERROR = 0.01, 2e-4
 TYPICAL_MISFIT = 0.02
@@ -80,21 +82,26 @@ class Scene:
     ) -> Likelihood:
         """The likelihood `about` the `poses`, on the `coadd` if that is asked for and possible."""
         wanted = self.job.config.fit.likelihood
-        coadd = wanted == "coadd" or (coadd and wanted == "auto" and self._suits_coadd)
+        if coadd and wanted == "auto":
+            plain = all(member.model.flux.all() for member in members)
+            limit = MAX_VARIANCE_RATIO if plain else MAX_VARIANCE_RATIO_OF_DETAILS
+            coadd = self._variance_ratio < limit and self._mostly_unmasked
+        else:
+            coadd = wanted == "coadd"
         if not (coadd and all(member.can_coadd for member in members)):
             return ExposureLikelihood(about, members, poses, self.band)
         summed = self._coadd(about, members, poses) if poses else self._empty_coadd
         return CoaddLikelihood(summed, members)
 
     @cached_property
-    def _suits_coadd(self) -> bool:
-        """Whether one weight an exposure is a fair likeness of the pixels' own."""
+    def _variance_ratio(self) -> float:
+        """The variance of a typical exposure's brightest pixel, over that of its sky."""
         stack = self.stack
         brightest = range(len(stack)), stack.pixels.reshape(len(stack), -1).argmax(axis=1)
         weight = stack.weights.reshape(len(stack), -1)[brightest] * stack.noise**2
-        swamped = (weight > 0) & (weight < 1 / MAX_VARIANCE_RATIO)
-        return bool(swamped.mean() < 0.5) and self._mostly_unmasked()
+        return float(np.sort(1 / np.where(weight > 0, weight, 1.0))[len(stack) // 2])
 
+    @cached_property
     def _mostly_unmasked(self) -> bool:
         """Whether each band has most of every core, and of the widest member's disc."""
         cores = self.cutout.shares[:, self.cutout.measurable, 0]

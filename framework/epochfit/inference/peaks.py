@@ -19,6 +19,10 @@ Objective = Callable[[Array], Array]
 MAX_ITERATIONS = 60
 # The step of the differences, in deviations of the posterior.
 STEP = 0.4
+# The model is drawn in single precision, so at an S/N of thousands the objective has a jitter.
+# A second difference over this share of the step shows it. If it is more than `JITTER` of those
+# over a whole step, the step grows, to at most `WIDEST_STEP`.
+PROBE, JITTER, WIDEST_STEP = 0.03, 0.15, 8.0
 # A peak is reached when Newton's method promises less than this gain: about 0.4σ. The step that
 # is then taken leaves far less.
 TOLERANCE = 0.08
@@ -44,16 +48,21 @@ def climb(
     n = len(point)
     # The columns of `axes` span one deviation of the posterior, as far as it is known.
     axes = FIRST_WIDTH * np.eye(n) if covariance is None else np.linalg.cholesky(covariance)
-    value, stalls = -np.inf, 0
+    value, stalls, step = -np.inf, 0, STEP
     for _ in range(iterations):
-        values = objective(point + STEP * _stencil(n) @ axes.T)
+        values = objective(point + step * _stencil(n) @ axes.T)
         value = float(values[0])
         if not np.isfinite(values).all():
             if not np.isfinite(value):
                 break
             axes = axes / 4
             continue
-        gradient, curvature = _derivatives(values, n)
+        gradient, curvature = _derivatives(values[:-2], n, step)
+        jitter = abs(values[-1] + values[-2] - 2 * value)
+        if jitter > JITTER * step**2 * max(1.0, abs(curvature[0, 0])) and step < WIDEST_STEP:
+            step = min(2 * float(np.sqrt(jitter / JITTER)), 4 * step, WIDEST_STEP)
+            continue
+        tolerance = TOLERANCE * max(1.0, step**2 / 2)
         # These matrices are so small that NumPy's wrappers would cost five times what LAPACK does.
         strength, directions, _ = lapack.dsyev(curvature)
         # On a slope that curves upwards, the size of the curvature still gives a scale.
@@ -63,7 +72,7 @@ def climb(
         stretch = lapack.dgesdd(change, compute_uv=0)[1]
         steady = stretch[0] < 4 and stretch[-1] > 0.25
         promise = 0.5 * float(slope @ slope)
-        if promise < TOLERANCE or (promise < min(slack, 1.5) and steady):
+        if promise < tolerance or (promise < min(slack, 1.5) and steady):
             point, value = point + axes @ slope, value + promise
             if steady or slack:
                 return Peak(point, axes @ axes.T, value)
@@ -72,7 +81,7 @@ def climb(
         heights = objective(trials)
         gain = heights.max() - heights[0]
         point, value = trials[heights.argmax()], float(heights.max())
-        stalls = stalls + 1 if gain < TOLERANCE else 0
+        stalls = stalls + 1 if gain < tolerance else 0
         if stalls > 1 or (stalls and steady and promise < 1) or 0 < gain < slack > promise / 4:
             return Peak(point, axes @ axes.T, value)
         if gain <= 0:
@@ -115,19 +124,21 @@ def worth_sampling(peaks: list[Peak]) -> list[Peak]:
 
 @cache
 def _stencil(n: int) -> Array:
-    """The centre, a step each way along each axis, and one along each pair of axes."""
+    """The centre, a step each way along each axis, one along each pair, and the two probes."""
     unit, (i, j) = np.eye(n), np.triu_indices(n, 1)
-    return np.vstack([np.zeros(n), unit, -unit, unit[i] + unit[j]])
+    return np.vstack(
+        [np.zeros(n), unit, -unit, unit[i] + unit[j], PROBE * unit[0], -PROBE * unit[0]]
+    )
 
 
-def _derivatives(values: Array, n: int) -> tuple[Array, Array]:
+def _derivatives(values: Array, n: int, step: float) -> tuple[Array, Array]:
     """The gradient, and minus the Hessian, along the stencil's axes."""
     rise = values[1:] - values[0]
     up, down, pairs = rise[:n], rise[n : 2 * n], rise[2 * n :]
     i, j = _pairs(n)
     hessian = np.diag(up + down)
     hessian[i, j] = hessian[j, i] = pairs - up[i] - up[j]
-    return (up - down) / (2 * STEP), -hessian / STEP**2
+    return (up - down) / (2 * step), -hessian / step**2
 
 
 @cache

@@ -10,6 +10,15 @@ from epochfit.plugin import Array, Layout, Parameter, StandIn
 from epochfit_plugins.priors.base import ParameterPrior
 from epochfit_plugins.priors.details import strengths
 
+# A stand-in's width over the flux. One amplitude is left to the data. Several may be degenerate,
+# and it must then keep them about as close to the flux as positivity does.
+LONE_WIDTH, SHARED_WIDTH = 10.0, 0.7
+
+
+def _is_plain(layout: Layout) -> bool:
+    """Whether the one coefficient is the flux: the commonest case, and worth a short cut."""
+    return layout.flux.tolist() == [1.0]
+
 
 class FluxPrior(ParameterPrior):
     """The flux is split uniformly among the functions that carry it. Each other coefficient,
@@ -41,6 +50,11 @@ class FluxPrior(ParameterPrior):
         return -0.5 * (square + ratios.shape[2] * np.linalg.slogdet(2 * np.pi * covariance)[1])
 
     def log_density(self, layout: Layout, values: Array, coefficients: Array) -> Array:
+        if _is_plain(layout):
+            flux = coefficients[..., 0]
+            allowed = ((flux >= 0) & (flux <= self.flux_max)).all(axis=1)
+            total = self.log_flux_density(layout, values, np.maximum(flux, 1e-30))
+            return np.where(allowed, total, -np.inf)
         carries = layout.flux != 0
         shares = coefficients[..., carries] * layout.flux[carries]
         flux, count = shares.sum(axis=2), shares.shape[2]
@@ -59,12 +73,15 @@ class FluxPrior(ParameterPrior):
         return np.where(allowed, total, -np.inf)
 
     def stand_in(self, layout: Layout, values: Array, flux: Array) -> StandIn:
+        if _is_plain(layout):
+            mean = np.minimum(flux, self.flux_max)[..., None]
+            return StandIn(mean, LONE_WIDTH * mean, 0.0, self.flux_max, flux_max=self.flux_max)
         carries = layout.flux != 0
         count, unit = int(carries.sum()), np.where(carries, layout.flux, 1.0)
         scale = np.minimum(flux, self.flux_max)[..., None] / unit
-        # One amplitude is left to the data. Several may be degenerate, and then the stand-in
-        # must keep them about as close to the flux as positivity does.
-        sigma = np.where(carries, np.abs(scale) * (10.0 if count == 1 else 0.7), np.inf)
+        sigma = np.where(
+            carries, np.abs(scale) * (LONE_WIDTH if count == 1 else SHARED_WIDTH), np.inf
+        )
         ends = np.array([0 * unit, self.flux_max / unit])
         lower = np.where(carries, ends.min(axis=0), -np.inf)
         upper = np.where(carries, ends.max(axis=0), np.inf)

@@ -110,7 +110,8 @@ def test_a_bulge_and_disc_at_the_end_of_the_flux_prior(flux_max):
 
 def test_details_that_scale_with_the_flux_in_two_bands():
     basis = {"scales": [1.0], "orders": [2]}
-    model = {"plugin": "shapelet", "basis": basis, "prior": {"plugin": "flat", "flux_max": 2000.0}}
+    prior = {"plugin": "flat", "flux_max": 2000.0, "detail_sigma": 1.0}
+    model = {"plugin": "shapelet", "basis": basis, "prior": prior}
     quadratic, log_marginal, _ = inner_case(model, 150.0, "gr")
     # Given the two fluxes the details are normal, and integrate in closed form.
     fluxes = np.reshape(np.meshgrid(*[np.arange(2.0, 400, 4)] * 2), (2, -1)).T
