@@ -61,7 +61,7 @@ class Importance(Sampler):
             core = core.refitted(guide.draws.points, guide.weights, rng)
         budget = self.max_draws or 200 * self.ess
         batch = min(max(int(1.6 * min(self.ess, 250)), 40 * len(peaks[0].point)), budget)
-        pool = _Pool()
+        pool = _Pool(explored=guide is not None)
         while True:
             current = _Round(core.defended(halo))
             current.extend(target, batch, rng)
@@ -152,8 +152,10 @@ class _Pool:
     # Older rounds add little but cost.
     MEMORY = 5
 
-    def __init__(self) -> None:
+    def __init__(self, *, explored: bool) -> None:
+        """`explored`: whether a run on a like posterior has been over the tails already."""
         self.rounds: list[_Round] = []
+        self._explored = explored
 
     @property
     def size(self) -> int:
@@ -163,6 +165,8 @@ class _Pool:
         """The share of its draws that the next proposal must keep to be the last."""
         # Each source of a blend multiplies the efficiency by its own.
         power = max(1.0, dimension / 6)
+        if self._explored and len(self.rounds) < MIN_ADAPTATIONS:
+            return float(FAIR_EFFICIENCY**power)
         if not self.rounds:
             return float(NORMAL_EFFICIENCY**power)
         if len(self.rounds) < MIN_ADAPTATIONS:
