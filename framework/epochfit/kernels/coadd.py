@@ -24,18 +24,20 @@ def coadd_exposures(
     mean_weight: Array,
     modes: Array,
     measure: Array,
-    n_rows: int,
 ) -> tuple[Array, Array, Array]:
     """The gradient ([real, imaginary], mode) of ln L in the sky's transform, its curvature, and
     what the calibrations take from that: diag(curvature) − rowsᵀ rows, for `rows` (row, 2, mode).
 
     `gradients` × `weights` (exposure, pixel) is the gradient in the pixels. `vectors` (exposure,
-    2 + column, ny, nx) end in the calibrations' effects, of which the `n_rows` that are `chosen`
+    2 + column, ny, nx) end in the calibrations' effects, of which those that are `chosen`
     count, within `region`. `transfer` (exposure, mode) is the PSF, and `measure` each mode's share
     of d²k / 4π².
     """
     (n_exposures, n_columns), (ny, nx), n_modes = chosen.shape, region.shape[1:], len(measure)
     gradient, curvature = np.zeros((2, n_modes)), np.zeros(n_modes)
+    n_rows = 0
+    for counts in chosen.reshape(-1):
+        n_rows += counts
     rows, filled = np.empty((n_rows, 2, n_modes)), 0
     images, q = np.empty((1 + n_columns, ny, nx), f32), np.empty((2, n_modes))
     weight, psf, square = np.empty(n_modes), np.empty((2, n_modes)), np.zeros((2, n_columns**2))

@@ -23,11 +23,14 @@ from epochfit.stamp import POINT
 # A calibration with less weight than this changes no error bar by as much as 0.5%.
 NEGLIGIBLE = 0.01
 # The coadd of an empty sky only finds a start.
-NEGLIGIBLE_AT_FIRST, UNEVEN = 1.0, 10.0
+NEGLIGIBLE_AT_FIRST = 1.0
+# There a pixel has its exposure's mean weight, unless its own is this many times less.
+UNEVEN = 10.0
 # Exposures' calibrations look much alike on the sky; this many rows a source span them.
 ROWS = 24
 # Of those, a row is kept if it takes this share of the least curvature that any leaves.
 FAINT_ROW = 0.003
+# Values of the model's transform that are made at once, so that they are in cache when summed.
 CHUNK = 200_000
 
 
@@ -49,37 +52,16 @@ class Coadd:
         grid: SkyGrid,
     ) -> Self:
         """`band` (exposure,) numbers the bands from 0. There are no `members` for an empty sky."""
-        stack, neighbours = linearization.stack, linearization.nuisance.neighbours.shape[1]
-        strength = np.diagonal(linearization.gram, axis1=1, axis2=2)[:, 2:]
-        chosen = strength > (NEGLIGIBLE if members else NEGLIGIBLE_AT_FIRST)
-        level = _mean_weights(linearization, None if members else grid.centres)
-        if members:
-            gradient = linearization.gradient, linearization.weights
-        else:
-            # So far from the fit, the gradient must be that of the curvature's own problem: even
-            # weights, and no calibration that is left out. Very noisy pixels still count less.
-            even = np.minimum(level[:, None], UNEVEN * linearization.weights)
-            gradient = linearization.residual_at(linearization.offsets * chosen), even
-        per_exposure = (
-            *gradient,
-            linearization.vectors.reshape(len(stack), -1, *stack.shape),
-            chosen,
-            stack.region,
-            stack.origin,
-            stack.jacobian,
-            psf_spectra(stack.psfs, grid.modes, stack.jacobian),
-            level,
-        )
-        rank, count = ROWS * len(grid.centres) + neighbours, band.max() + 1
+        per_exposure = _per_exposure(linearization, grid, empty=not members)
+        rank = ROWS * len(grid.centres) + linearization.nuisance.neighbours.shape[1]
         spectra = [
             m.fourier(p.values[None], grid.modes)[0] for m, p in zip(members, poses, strict=True)
         ]
-        weights, planes = [], []
+        weights, planes, count = [], [], band.max() + 1
         for number in range(count):
             which = band == number if count > 1 else slice(None)
             arrays = [np.ascontiguousarray(array[which]) for array in per_exposure]
-            on_grid = grid.modes, grid.measure, int(arrays[3].sum())
-            slope, curvature, rows = coadd_exposures(*arrays, *on_grid)
+            gradient, curvature, rows = coadd_exposures(*arrays, grid.modes, grid.measure)
             weight = np.maximum(curvature, 1e-12 * curvature.max() + 1e-200)
             fiducial = np.zeros(len(curvature), complex)
             for pose, spectrum in zip(poses, spectra, strict=True):
@@ -87,12 +69,8 @@ class Coadd:
             rows *= weight**-0.5
             rows = _with_beyond(_compress(rows, rank), grid.beyond) * weight**-0.5
             weights.append(weight)
-            planes.append(np.vstack([[slope / weight, [fiducial.real, fiducial.imag]], rows]))
-        # Real and imaginary parts alternate, as in a model's transform.
-        vectors = np.zeros((count, max(map(len, planes)), len(weights[0]), 2), np.float32)
-        for target, plane in zip(vectors, planes, strict=True):
-            target[: len(plane), :, 0], target[: len(plane), :, 1] = plane[:, 0], plane[:, 1]
-        summed = Planes.of(np.repeat(weights, 2, axis=1), vectors.reshape(*vectors.shape[:2], -1))
+            planes.append(np.vstack([[gradient / weight, [fiducial.real, fiducial.imag]], rows]))
+        summed = Planes.of(np.repeat(weights, 2, axis=1), _interleaved(planes))
         return cls(grid.modes, summed, linearization.log_likelihood + summed.constant.sum())
 
 
@@ -119,6 +97,32 @@ class CoaddLikelihood:
             terms[0] if len(terms) == 1 else map(np.concatenate, zip(*terms, strict=True))
         )
         return Quadratic(np.full(count, self._coadd.constant), information, precision)
+
+
+def _per_exposure(about: Linearization, grid: SkyGrid, *, empty: bool) -> tuple[Array, ...]:
+    """Those arguments of `coadd_exposures` that lead with the exposure."""
+    stack, strength = about.stack, np.diagonal(about.gram, axis1=1, axis2=2)[:, 2:]
+    chosen = strength > (NEGLIGIBLE_AT_FIRST if empty else NEGLIGIBLE)
+    level = _mean_weights(about, grid.centres if empty else None)
+    if empty:
+        # So far from the fit, the gradient must be that of the curvature's own problem: even
+        # weights, and no calibration that is left out. Very noisy pixels still count less.
+        residual = about.residual_at(about.offsets * chosen)
+        weights = np.minimum(level[:, None], UNEVEN * about.weights)
+    else:
+        residual, weights = about.gradient, about.weights
+    vectors = about.vectors.reshape(len(stack), -1, *stack.shape)
+    geometry = stack.region, stack.origin, stack.jacobian
+    transfer = psf_spectra(stack.psfs, grid.modes, stack.jacobian)
+    return residual, weights, vectors, chosen, *geometry, transfer, level
+
+
+def _interleaved(planes: Sequence[Array]) -> Array:
+    """Each band's vectors (vector, [real, imaginary], mode), laid out as a model's transform is."""
+    vectors = np.zeros((len(planes), max(map(len, planes)), planes[0].shape[2], 2), np.float32)
+    for target, plane in zip(vectors, planes, strict=True):
+        target[: len(plane), :, 0], target[: len(plane), :, 1] = plane[:, 0], plane[:, 1]
+    return vectors.reshape(*vectors.shape[:2], -1)
 
 
 def _mean_weights(about: Linearization, centres: Array | None) -> Array:
@@ -149,7 +153,7 @@ def _compress(rows: Array, rank: int) -> Array:
 def _with_beyond(rows: Array, beyond: Array) -> Array:
     """Light beyond the pixels is as free as that which a calibration can mimic. It takes its
     share of the curvature that the orthogonal `rows` leave, so that none becomes negative."""
-    flat, free = rows.reshape(len(rows), beyond[0].size), beyond.reshape(len(beyond), -1)
+    flat, free = (array.reshape(-1, 2 * array.shape[2]) for array in (rows, beyond))
     left = np.sqrt(np.maximum(1 - np.vecdot(flat, flat), 0.0))
     free = 0.999 * (free - (free @ flat.T / (1 + left)) @ flat)
     return np.vstack([rows, free.reshape(beyond.shape)])

@@ -55,7 +55,7 @@ def _half_ellipse(nx: int, ny: int) -> tuple[Array, Array]:
     return np.array([i[keep], j[keep]]), np.where((i == 0) & (j == 0), 1, 2)[keep]
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=16)
 def _beyond(nx: int, ny: int, discs: tuple[tuple[float, ...], ...]) -> Array:
     """`SkyGrid.beyond`, outside `discs`: each is (x, y, x radius, y radius) in periods."""
     x, y = np.meshgrid(np.arange(2 * nx + 2) / (2 * nx + 2), np.arange(2 * ny + 2) / (2 * ny + 2))
