@@ -9,8 +9,6 @@ STAMPS = 3
 ITERATIONS = 30
 # Below this S/N the moments wander, and the posterior may have several peaks.
 SIGNIFICANCE = 15.0
-# Light whose centre is further off than this many of its own σ may be a neighbour's.
-NEAR = 1.0
 # A galaxy's half-light radius over the σ of its best Gaussian, seen through the atmosphere.
 RADIUS_PER_SIGMA = 1.35
 # The least variance that is left after deconvolution, over the PSF's.
@@ -37,7 +35,7 @@ def first_ellipse(stack: Stack) -> Ellipse | None:
         if np.abs(change).max() < 0.01:
             break
     significance = weights @ light / np.sqrt(weights @ window**2)
-    if significance < SIGNIFICANCE or centre @ np.linalg.solve(covariance, centre) > NEAR**2:
+    if significance < SIGNIFICANCE:
         return None
     (xx, xy), (_, yy) = RADIUS_PER_SIGMA**2 * _at_least(covariance - psf, psf, UNRESOLVED)
     return Ellipse.from_moments(xx=xx, yy=yy, xy=xy, center=(centre[0], centre[1]))

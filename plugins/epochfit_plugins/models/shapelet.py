@@ -16,6 +16,10 @@ from epochfit_plugins.models.first_ellipse import first_ellipse
 START_SIZES = (0.8, 1.0, 1.25, 1.6, 2.2)
 
 
+# Light is taken to be the source's own if its centre is within this share of its half-width.
+NEAR = 0.7
+
+
 class Shapelet(ShapeletModel):
     """A galaxy: a linear combination of basis functions, all on one ellipse."""
 
@@ -63,7 +67,10 @@ class Shapelet(ShapeletModel):
         if ellipse is None:
             return super().start(stack)
         shape = [*ellipse.center, ellipse.eta.real, ellipse.eta.imag]
-        return np.array([[*shape, np.log(ellipse.radius * size)] for size in START_SIZES])
+        guesses = np.array([[*shape, np.log(ellipse.radius * size)] for size in START_SIZES])
+        # Light that is centred further off may be a neighbour's, or the listed position poor.
+        near = np.hypot(*ellipse.center) < NEAR * np.hypot(ellipse.b, np.median(stack.seeing) / 2)
+        return guesses if near else np.vstack([guesses, super().start(stack)])
 
     def default_prior(self) -> Selection:
         if isinstance(self.basis, Path):

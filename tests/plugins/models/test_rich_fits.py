@@ -42,6 +42,15 @@ def test_rich_bases_fit_faint_and_bright_galaxies_in_two_bands(tmp_path):
         assert_recovered(run, label, flux)
 
 
+def test_a_bright_galaxy_that_is_listed_far_off_gets_the_same_ellipse(tmp_path):
+    camera, rng = Camera(fwhm=0.8, scale=0.2, cell=81), np.random.default_rng(3)
+    galaxy = galsim.Sersic(1.5, half_light_radius=1.1, flux=3e4).shear(g1=0.1)
+    images = [camera.draw(galaxy.shift(x, y)) for x, y in [(0, 0), (1.3, 0), (0.9, -1.0)]]
+    run = fit(camera.observe(images, rng), {"m": shapelet("4_4_4", sampler=OPTIMIZER)}, tmp_path)
+    assert np.ptp(column(run, "m_log_radius")) < 0.15
+    np.testing.assert_allclose(column(run, "m_flux_r"), 3e4, rtol=0.02)
+
+
 def test_a_symmetric_galaxy_has_no_asymmetry_in_poor_seeing(tmp_path):
     camera = Camera(fwhm=1.1, scale=0.25, cell=49)
     survey = camera.observe([1200 * camera.draw(GALAXY)], np.random.default_rng(2))
