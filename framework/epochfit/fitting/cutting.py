@@ -22,7 +22,7 @@ BUDGET = 3_000_000
 MIN_CORE, MIN_DISC = 0.02, 0.5
 # A source is measured, and a band trusted, if one stamp has this share of the core.
 GOOD_CORE = 0.3
-# The likelihood's sums are float32, whose rounding swamps them once a pixel's S/N nears 1e5.
+# The likelihood's images are float32, whose rounding swamps it once a pixel's S/N nears 1e5.
 MAX_PIXEL_SNR = 2e4
 
 

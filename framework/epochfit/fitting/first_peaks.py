@@ -41,8 +41,6 @@ def first_peaks(scene: Scene, posterior: Posterior, starts: list[Peak | None]) -
     )
     if len(starts) > 1:
         return _rivals_in_blend(scene, posterior, peak)
-    if any(starts):
-        return [peak]
     if unknowns.slots[0].has_own:
         # At the climbed position, or the slope up to it would hide the valley before a rival.
         guesses = _own_guesses(scene, posterior, unknowns.slots[0], peak.point)
