@@ -103,3 +103,18 @@ def test_the_optimizer_is_exact_on_a_normal():
     np.testing.assert_allclose(result.draws.points.mean(axis=0), target.mean, atol=1e-8)
     np.testing.assert_allclose(np.cov(result.draws.points.T, bias=True), target.cov, atol=1e-8)
     assert result.log_evidence == pytest.approx(0, abs=1e-6)
+
+
+def test_the_climb_sees_through_an_objective_that_jitters():
+    rng, width = np.random.default_rng(0), 0.01
+
+    def jittery(points):
+        return -0.5 * np.square((points - 0.3) / width).sum(axis=1) + rng.normal(
+            0, 0.3, len(points)
+        )
+
+    peaks = [climb(jittery, np.full(3, 0.35)) for _ in range(20)]
+    assert all(peak.converged for peak in peaks)
+    assert np.median([np.abs(peak.point - 0.3).max() for peak in peaks]) < 0.5 * width
+    errors = [np.abs(np.log(np.linalg.eigvalsh(p.covariance) / width**2)).max() for p in peaks]
+    assert np.median(errors) < 0.5
