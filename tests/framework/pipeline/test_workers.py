@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -29,6 +31,30 @@ def test_a_dead_workers_item_is_retried_and_a_deadly_one_left_out(tmp_path):
     attempts = [len((tmp_path / item).read_text()) for item in items.values()]
     assert attempts == [MAX_ATTEMPTS, 2, 1, 1]
     assert len(log) == MAX_ATTEMPTS + 1
+
+
+KILLS_THE_FIRST_WORKER = """
+import os, pathlib, sys
+mine = pathlib.Path(__file__).with_name("mine")
+if "loky.backend.popen_loky_posix" in sys.orig_argv and mine.exists():
+    mine.unlink()
+    os.kill(os.getpid(), 9)
+"""
+
+
+def test_a_worker_that_is_killed_as_it_starts_is_replaced(tmp_path):
+    """The job and the item are each far more than a pipe holds."""
+    (tmp_path / "sitecustomize.py").write_text(KILLS_THE_FIRST_WORKER)
+    (tmp_path / "mine").touch()
+    script = """
+from epochfit.pipeline.local import LocalPool
+from epochfit.pipeline.workers import distribute
+with LocalPool(bytes(5_000_000), 1) as pool:
+    print(dict(distribute(pool, lambda job, item: len(job + item), {7: bytes(1_000_000)}, print)))
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=60)
+    assert output.startswith(b"A worker died on batch 7") and output.endswith(b"{7: 6000000}\n")
 
 
 def test_each_worker_gets_the_job_once_and_one_blas_thread():
