@@ -1,8 +1,12 @@
 """How errors and warnings reach the terminal: a message and an exit status, no traceback."""
 
-import errno
 import os
+import signal
+import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import click
@@ -10,8 +14,7 @@ import click
 STOPPED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130  # The shells' 128 + SIGINT.
-
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+TERMINATED = 143  # Likewise, 128 + SIGTERM.
 
 
 class Commands(click.Group):
@@ -22,7 +25,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _exiting_on_sigterm():
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except KeyboardInterrupt:
@@ -34,9 +37,23 @@ class Commands(click.Group):
             raise
 
 
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """Let a command that `kill` or a batch system stops remove its half-written files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    former = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, former)
+
+
 def _explain(error: Exception) -> None:
     """Exit with a message, unless `error` is a bug, whose traceback is wanted."""
     from epochfit.pipeline.workers import WorkerError
+    from epochfit.store.writing import NO_ROOM
     from epochfit_registry import InputError
 
     if isinstance(error, InputError):
@@ -49,8 +66,8 @@ def _explain(error: Exception) -> None:
         if error.errno and error.errno in NO_ROOM:
             _fail(
                 STOPPED,
-                f"The disk is full, or a quota is used up ({os.strerror(error.errno)}). Finished "
-                "batches are kept; make room, and give the same command to go on.",
+                f"The disk is full, or a quota is used up ({os.strerror(error.errno)}). What "
+                "was finished is kept; make room, and give the same command to go on.",
             )
         _fail(BAD_INPUT, f"{error.filename}: {error.strerror}" if error.filename else str(error))
 

@@ -79,7 +79,7 @@ class Coadd:
 
     def add(self, overlap: Overlap, canvas: Canvas) -> None:
         """Add an exposure, whose `canvas` covers the overlap's box."""
-        corner, model = canvas.corner, np.asarray(canvas.values)
+        corner, model = canvas.corner, canvas.read()
         data, weights = _read(overlap.tracing, corner, model.shape)
         if not (good := weights > 0).any():
             return

@@ -1,8 +1,7 @@
 """Writes a run's images as FITS files."""
 
-import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from urllib.parse import quote
@@ -11,22 +10,22 @@ import numpy as np
 from astropy.io import fits
 
 from epochfit.arrays import Array
-from epochfit.imaging.coadds import Coadd
+from epochfit.imaging.coadds import Coadd, Overlap
 from epochfit.imaging.field import coadd_bands, field_grid, overlaps, trace
-from epochfit.imaging.grids import Tracing
+from epochfit.imaging.grids import Grid, Tracing
 from epochfit.imaging.models import Canvas, blank_canvases, paint
+from epochfit.notices import warn
 from epochfit.pipeline.checking import ConfigSource
 from epochfit.pipeline.revisit import Revisit
 from epochfit.results.runs import Run, open_run
-from epochfit.store.writing import atomic_write
+from epochfit.store.writing import atomic_write, output_errors, remove_leftovers, write_hdus
 from epochfit_registry import InputError
-
-logger = logging.getLogger(__name__)
 
 CREATOR = "epochfit images"  # marks the files that may be replaced
 SAFE = "+'*"  # in a band's name, as part of a file's
 FITS_BLOCK = 2880  # bytes
 MAX_SIDE = 8192  # of a coadd, which then needs about 2 GB of memory
+POOR_WCS = 0.1  # pixels: worse than this is worth a warning
 NANOJANSKY = 31.4  # as an AB magnitude
 
 
@@ -50,23 +49,43 @@ def images(
     coadds = {band: folder / f"coadd-{quote(band, safe=SAFE)}.fits" for band in job.bands}
     written = [path for pair in pairs.values() for path in pair]
     boxes = {e: np.array([0, 0, *t.exposure.shape[::-1]]) for e, t in tracings.items()}
-    try:
+    with output_errors(folder):
         _check_free([*written, *coadds.values()])
         folder.mkdir(parents=True, exist_ok=True)
+        remove_leftovers([*written, *coadds.values()])
+        whole, middle = field_grid(job, tracings)
+        grid = whole.cropped(middle, MAX_SIDE)
+        reaching = overlaps(grid, tracings)
+        warn(_omissions(tracings, reaching, grid, whole))
         with blank_canvases(boxes, str(folder)) as canvases:
             paint(revisit, canvases, np.ones(len(job.survey.sources), bool), progress=progress)
             for e, paths in pairs.items():
                 _write_exposure(tracings[e], canvases[e], paths)
-            whole, middle = field_grid(job, tracings)
-            if (grid := whole.cropped(middle, MAX_SIDE)).shape != whole.shape:
-                words = "the exposures span %d × %d pixels; the coadds hold %d × %d of them."
-                logger.warning(words, *whole.shape[::-1], *grid.shape[::-1])
-            for band, coadd in coadd_bands(grid, overlaps(grid, tracings), canvases):
+            for band, coadd in coadd_bands(grid, reaching, canvases):
                 _write_coadd(coadd, band, coadds[band])
                 written.append(coadds[band])
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written: {error}") from None
     return written
+
+
+def _omissions(
+    tracings: Mapping[int, Tracing], reaching: Mapping[int, Overlap], grid: Grid, whole: Grid
+) -> Iterator[str]:
+    """What the coadds lack of the field, and what the written WCSs lack of the exposures'."""
+    if grid.shape != whole.shape:
+        (all_y, all_x), (ny, nx) = whole.shape, grid.shape
+        yield f"the exposures span {all_x} × {all_y} pixels; the coadds hold {nx} × {ny} of them."
+    for row, tracing in tracings.items():
+        name = tracing.exposure.info.name
+        if row not in reaching:
+            yield (
+                f"{name}: in no coadd, as it lies too far from the middle of the sources. Its "
+                "model and residual are written. For its coadd, fit that pointing in its own run."
+            )
+        if (error := tracing.header_error) > POOR_WCS:
+            yield (
+                f"{name}: the WCS written for it is wrong by up to {error:.1f} pixels; use the "
+                "exposure's own."
+            )
 
 
 def _check_free(paths: Sequence[Path]) -> None:
@@ -85,7 +104,7 @@ def _write_exposure(tracing: Tracing, canvas: Canvas, paths: Sequence[Path]) -> 
     if np.isfinite(info.mjd):
         header["MJD-AVG"] = info.mjd
     header.update(tracing.header())
-    model = canvas.values / scale
+    model = canvas.read() / scale
     for path, values in zip(paths, (model, data - model), strict=True):
         _write(path, values, header)
 
@@ -113,7 +132,7 @@ def _write(
         primary = fits.PrimaryHDU(np.asarray(values, np.float32), fits.Header({"CREATOR": CREATOR}))
     primary.header.extend(header)
     with atomic_write(path) as temporary:
-        fits.HDUList([primary, *more]).writeto(temporary)
+        write_hdus(fits.HDUList([primary, *more]), temporary)
 
 
 def _ascii(text: str) -> str:

@@ -4,7 +4,6 @@ An exposure can only `locate` positions, so its geometry is traced by asking it 
 them. That holds every correction that the fit used, whatever the reader and the header were.
 """
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,14 +16,11 @@ from epochfit.arrays import Array
 from epochfit.interfaces.reader import WholeExposure
 from epochfit.sky import from_plane, local_axes, to_plane
 
-logger = logging.getLogger(__name__)
-
 NODES = 21  # along each side of the mesh
 # The mesh grows outwards from the middle, so that no step of Newton's method leaves the image.
 GROWTH = (0.2, 0.4, 0.6, 0.8, 0.9, 0.96, 1.0, 1.0, 1.0, 1.0)
 # A polynomial's order rises until it is this good, in pixels. DS9 reads SIP up to order 9.
 GOOD, MAX_ORDER = 0.003, 9
-POOR = 0.1  # pixels: worse than this is worth a warning
 # The cosine of the largest angle, 30°, at which an exposure can share the coadds' tangent plane.
 NEAR = 0.866
 
@@ -118,16 +114,24 @@ class Tracing:
         """Arcsec, at the middle."""
         return float(abs(np.linalg.det(self.jacobian)) ** 0.5)
 
+    @property
+    def header_error(self) -> float:
+        """The largest error of the WCS that `header` gives, in pixels."""
+        if self.plane.pixel_scale is not None:
+            return 0.0
+        return Polynomial.fit(*self._distortion()).error
+
+    def _distortion(self) -> tuple[Array, Array]:
+        """The mesh's pixels from the middle: as they are, and as they would be with none."""
+        straight = self.plane.offsets(self.positions) @ np.linalg.inv(self.jacobian).T
+        return self.pixels - self.middle, straight
+
     def header(self) -> fits.Header:
         """Its WCS as a tangent projection in ICRS, with any distortion as a SIP polynomial."""
         if self.plane.pixel_scale is not None:
             return fits.Header()
-        distorted = self.pixels - self.middle
-        straight = self.plane.offsets(self.positions) @ np.linalg.inv(self.jacobian).T
+        distorted, straight = self._distortion()
         forward = Polynomial.fit(distorted, straight)
-        if forward.error > POOR:
-            words = "the WCS written for %s is wrong by up to %.1f pixels; use the exposure's own."
-            logger.warning(words, self.exposure.info.name, forward.error)
         # SIP has no terms of order 0 or 1: those belong to the reference point and the matrix.
         terms = forward.coefficients
         shift, linear = terms[0, 0], np.column_stack([terms[1, 0], terms[0, 1]])

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from tempfile import TemporaryFile
-from typing import Self
+from typing import IO, Self
 
 import numpy as np
 from tqdm import tqdm
@@ -28,6 +28,7 @@ from epochfit.survey.sightings import Sightings
 
 # A source is drawn out to this many times its stamp's radius, and as far as its PSF's image.
 WINGS = 2.0
+PIXEL = np.dtype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +37,32 @@ class Canvas:
 
     corner: Array
     """The exposure's pixel (x, y) at which it starts."""
-    values: Array
+    shape: tuple[int, int]
+    """(ny, nx)."""
+    file: IO[bytes]
+    offset: int
+    """Where its pixels start in the `file`, in bytes. They are read and written, and not mapped
+    to memory: on a full disk, writing to a map kills the process."""
+
+    def read(self) -> Array:
+        """(ny, nx): all of it."""
+        return self._run(0, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def add(self, corner: Array, light: Array) -> None:
         """Add whatever overlaps it of an image that starts at the exposure's pixel `corner`."""
         start = (corner - self.corner)[::-1]
-        low, high = np.maximum(start, 0), np.minimum(start + light.shape, self.values.shape)
+        low, high = np.maximum(start, 0), np.minimum(start + light.shape, self.shape)
         if (low < high).all():
             part = light[tuple(map(slice, low - start, high - start))]
-            self.values[tuple(map(slice, low, high))] += part
+            for y, row in enumerate(part, low[0]):
+                first = int(y * self.shape[1] + low[1])
+                total = (self._run(first, len(row)) + row).astype(PIXEL)
+                self.file.seek(self.offset + first * PIXEL.itemsize)
+                self.file.write(total.tobytes())
+
+    def _run(self, first: int, count: int) -> Array:
+        self.file.seek(self.offset + first * PIXEL.itemsize)
+        return np.frombuffer(self.file.read(count * PIXEL.itemsize), PIXEL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +88,14 @@ class _Offsets:
 def blank_canvases(boxes: Mapping[int, Array], folder: str | None) -> Iterator[dict[int, Canvas]]:
     """One for each exposure's box (x0, y0, nx, ny). They live in a temporary file in `folder`,
     as together they are as large as the survey."""
-    ends = np.cumsum([nx * ny for _, _, nx, ny in boxes.values()], dtype=np.int64)
     with TemporaryFile(dir=folder) as file:
-        flat = np.memmap(file, np.float32, "w+", shape=int(ends.max(initial=1)))
-        pieces = zip(boxes.items(), np.split(flat, ends), strict=False)
-        yield {e: Canvas(box[:2], part.reshape(box[3], box[2])) for (e, box), part in pieces}
+        canvases, size = {}, 0
+        for row, box in boxes.items():
+            nx, ny = box[2:].tolist()
+            canvases[row] = Canvas(box[:2], (ny, nx), file, size)
+            size += nx * ny * PIXEL.itemsize
+        file.truncate(size)
+        yield canvases
 
 
 def paint(

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -22,6 +23,7 @@ from epochfit.interfaces.prior import Prior
 from epochfit.interfaces.reader import Survey
 from epochfit.interfaces.sampler import Sampler
 from epochfit.interfaces.wrappers import Sharing
+from epochfit.notices import warn
 from epochfit.pipeline.inputs import ConfigSource
 from epochfit.pipeline.local import LocalPool
 from epochfit.pipeline.workers import InProcess, Pool, Task, WorkerError, distribute
@@ -31,7 +33,7 @@ from epochfit.results.forced.shapes import Origin
 from epochfit.results.run_plugins import RunPlugins
 from epochfit.results.runs import Run
 from epochfit.results.source import plugins_of
-from epochfit.store.export import check_ascii, format_of, table_writer
+from epochfit.store.export import format_of, table_writer, texts_of
 from epochfit.survey.footprints import measure_footprints
 from epochfit.survey.job import Job, with_angular_scale
 from epochfit.survey.plan import plan_batches, survey_batches
@@ -77,12 +79,13 @@ def force(
         stored = replace(stored, extra=tuple(dict.fromkeys([*stored.extra, *plugins])))
         job, origin = _prepare(stored, config, label)
     forcing, sources = Forcing(job, origin, per_exposure, draws), job.survey.sources
-    if kind == "fits":
-        check_ascii(path, [*job.bands, *origin.models, *map(str, sources.ids.to_pylist())])
+    texts = texts_of(pa.table({"id": sources.ids}))
+    texts |= {"model": list(origin.models), "band": list(job.bands)}
+    faults: list[str] = []
     with (
         threadpool_limits(1),
         LocalPool(forcing, workers) if workers > 1 else nullcontext(InProcess(forcing)) as pool,
-        table_writer(path, forced_schema(sources.ids.type), kind, "epochfit force") as write,
+        table_writer(path, forced_schema(sources.ids.type), kind, "epochfit force", texts) as write,
         tqdm(desc="Forcing", total=len(sources), unit=" sources", disable=not progress) as bar,
     ):
         footprints = np.empty((len(sources), 3))
@@ -90,9 +93,9 @@ def force(
             footprints[rows] = found
         for batch, (table, log) in _in_order(pool, force_batch, plan_batches(job, footprints)):
             write(table)
-            for entry in log:
-                warnings.warn(entry, stacklevel=2)
+            faults += log
             bar.update(len(batch.rows))
+    warn(faults)
     return path
 
 
@@ -126,8 +129,7 @@ def _job(
     recipe = next(iter(config.recipes.values()))
     recipes = {name: replace(recipe, label=name, model=model) for name, model in models.items()}
     job = Job(replace(config, recipes=recipes), survey, descriptions)
-    for warning in job.warnings:
-        warnings.warn(warning, stacklevel=4)
+    warn(job.warnings, stacklevel=4)
     return job
 
 

@@ -15,7 +15,7 @@ from epochfit.preparation.detection import Calibrated
 from epochfit.preparation.extraction import LEAST_BLANK, blank_pixels
 from epochfit.preparation.pixels import read_pixels, whole
 from epochfit.preparation.placement import Placement, lattice, powers
-from epochfit.store.writing import atomic_write
+from epochfit.store.writing import atomic_write, write_hdus
 
 MASK_GROWTH = 1.3  # of a detection's radius
 
@@ -67,7 +67,7 @@ def write_pixel_files(
 def write_fits(hdu: Any, folder: Path, name: str) -> str:
     """Write one HDU to the file `name` in a `folder`, and return the name."""
     with atomic_write(folder / name) as temporary:
-        hdu.writeto(temporary)
+        write_hdus(hdu, temporary)
     return name
 
 

@@ -20,7 +20,7 @@ from epochfit.report.sources import card
 from epochfit.results.catalog.verdicts import Verdicts
 from epochfit.results.runs import Run
 from epochfit.results.source import StoredSource, plugins_of
-from epochfit.store.writing import atomic_write
+from epochfit.store.writing import atomic_write, remove_leftovers
 from epochfit_registry import InputError
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,8 @@ def write_report(run: Run, *, ids: Iterable[Any] = (), config: ConfigSource | No
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
     page = Template(_asset("page.html")).substitute({k: join([v]) for k, v in parts.items()})
-    with atomic_write(path := run.folder / REPORT) as temporary:
+    remove_leftovers([path := run.folder / REPORT])
+    with atomic_write(path) as temporary:
         temporary.write_bytes(page.encode(errors="backslashreplace"))
     return path
 

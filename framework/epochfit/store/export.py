@@ -1,21 +1,24 @@
 """Arrow tables as astropy tables, and as files of the format that their names give."""
 
+import io
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import count, takewhile
+from itertools import chain, count, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from epochfit.interfaces.format import tag_of
 from epochfit.interfaces.samples import padded
-from epochfit.store.writing import atomic_write, parquet_writer
+from epochfit.store.parquet_metadata import column_metadata
+from epochfit.store.writing import atomic_write, output_errors, parquet_writer, remove_leftovers
 from epochfit_registry import InputError
 
 if TYPE_CHECKING:
@@ -53,9 +56,13 @@ def to_astropy(table: pa.Table) -> "Table":
     return result
 
 
+def _is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
 def _to_numpy(column: pa.ChunkedArray) -> Any:
     kind = column.type
-    if pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
+    if _is_list(kind):
         leaf = kind.value_type
         if pa.types.is_floating(leaf) or pa.types.is_integer(leaf):
             return padded(column)
@@ -78,15 +85,20 @@ def format_of(path: Path, default: str | None = None) -> str:
 
 @contextmanager
 def table_writer(
-    path: Path, schema: pa.Schema, kind: str, creator: str
+    path: Path, schema: pa.Schema, kind: str, creator: str, texts: Mapping[str, Sequence[str]]
 ) -> Iterator[Callable[[pa.Table], None]]:
     """Yield a function that takes rows. The file appears when the block succeeds.
 
-    Parquet is written as the rows come; for the other formats they wait in memory.
+    Parquet is written as the rows come; for the other formats they wait in memory. `texts` has
+    the values that each column of text may hold.
     """
+    if kind == "fits":
+        _check_ascii(path, chain(schema.names, *texts.values()))
+    remove_leftovers([path])
     with atomic_write(path) as temporary:
         if kind == "parquet":
-            marked = schema.with_metadata({**(schema.metadata or {}), b"creator": creator})
+            about = column_metadata(schema, to_astropy(schema.empty_table()), texts)
+            marked = schema.with_metadata({**(schema.metadata or {}), **about, "creator": creator})
             with parquet_writer(temporary, marked) as writer:
                 yield writer.write_table
             return
@@ -94,7 +106,7 @@ def table_writer(
         yield pieces.append
         table = to_astropy(pa.concat_tables(pieces))
         if kind == "fits":
-            _write_fits(table, temporary, path, creator)
+            temporary.write_bytes(_as_fits(table, path, creator))
         else:
             table.meta["creator"] = creator
             with temporary.open("w", encoding="utf-8", newline="") as file:
@@ -105,15 +117,23 @@ def export_table(table: pa.Table, path: str | PathLike[str]) -> None:
     """Write the format that the name's ending gives, replacing only an earlier export."""
     path = Path(path)
     kind = format_of(path)
-    try:
+    with output_errors(path):
         if path.exists() and not _is_export(path):
             raise InputError(
                 f"{path} exists, and is not an earlier export. Choose another name, or remove it."
             )
-        with table_writer(path, table.schema, kind, CREATOR) as write:
+        with table_writer(path, table.schema, kind, CREATOR, texts_of(table)) as write:
             write(table)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error}") from None
+
+
+def texts_of(table: pa.Table) -> dict[str, list[str]]:
+    """The distinct values of each column of text, or of lists of text."""
+    texts = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        values = pc.list_flatten(column) if _is_list(column.type) else column
+        if pa.types.is_string(values.type):
+            texts[name] = values.unique().drop_null().to_pylist()
+    return texts
 
 
 def _is_export(path: Path) -> bool:
@@ -128,7 +148,7 @@ def _is_export(path: Path) -> bool:
         return any(f"creator: {CREATOR}".encode() in line for line in comments)
 
 
-def check_ascii(path: Path, texts: Iterable[str]) -> None:
+def _check_ascii(path: Path, texts: Iterable[str]) -> None:
     """Refuse names or values that a FITS file cannot hold."""
     for text in texts:
         if not text.isascii():
@@ -150,16 +170,14 @@ def _rename_twins(table: "Table", path: Path) -> None:
         warnings.warn(f"FITS ignores case in columns' names, so in {path} {changes}.", stacklevel=2)
 
 
-def _write_fits(table: "Table", temporary: Path, path: Path, creator: str) -> None:
+def _as_fits(table: "Table", path: Path, creator: str) -> memoryview:
     from astropy.io import fits
     from astropy.utils.exceptions import AstropyWarning
 
     if len(table.columns) > MAX_FITS_COLUMNS:
         raise InputError(f"{path}: FITS holds at most {MAX_FITS_COLUMNS} columns. Use .ecsv.")
     _rename_twins(table, path)
-    for name, column in table.columns.items():
-        texts = np.unique(np.asarray(column)).tolist() if column.dtype.kind == "U" else []
-        check_ascii(path, [name, *texts])
+    for column in table.columns.values():
         if hasattr(column, "mask") and column.dtype.kind == "i":
             column.fill_value = np.iinfo(column.dtype).min
         elif hasattr(column, "mask") and column.dtype.kind in "bU":
@@ -174,4 +192,11 @@ def _write_fits(table: "Table", temporary: Path, path: Path, creator: str) -> No
                 words.encode("ascii", "ignore").decode().split()
             )
         primary = fits.PrimaryHDU(header=fits.Header({"CREATOR": creator}))
-        fits.HDUList([primary, hdu]).writeto(temporary)
+        fits.HDUList([primary, hdu]).writeto(file := io.BytesIO())
+    # A null boolean is a zero byte in FITS, where astropy writes an F.
+    start = len(primary.header.tostring()) + len(hdu.header.tostring())
+    rows = np.ndarray(len(table), hdu.columns.dtype, file.getbuffer(), start)
+    for name, column in zip(hdu.columns.names, table.columns.values(), strict=True):
+        if hasattr(column, "mask") and column.dtype.kind == "b":
+            rows[name][column.mask] = 0
+    return file.getbuffer()

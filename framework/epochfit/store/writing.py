@@ -1,13 +1,16 @@
 """Writing an output folder, so that an interruption leaves no half of a file."""
 
+import errno
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -21,10 +24,43 @@ from epochfit.interfaces.reader import ExposureInfo
 from epochfit.interfaces.samples import draw_counts
 from epochfit.store.reading import MANIFEST, part_path, split_sources
 from epochfit.wavelengths import given_wavelength
+from epochfit_registry import InputError
 
 # A parameter keeps only the digits of single precision if that moves no draw by more than this
 # share of the posterior's deviation.
 MAX_ROUNDING = 1e-3
+# The errors of a full disk or a used-up quota, which are no fault of the input.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _temporary_for(path: Path) -> Path:
+    """A new hidden name beside `path`, by which `remove_leftovers` knows what it was to become."""
+    return path.with_name(f"{_prefix(path)}{uuid.uuid4().hex}.tmp")
+
+
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Delete what a killed command had begun to write for these `paths`."""
+    wanted = {(path.parent, _prefix(path)) for path in paths}
+    for folder in {folder for folder, _ in wanted}:
+        for found in folder.glob(".*-*.tmp"):
+            if (folder, found.name.partition("-")[0] + "-") in wanted:
+                found.unlink(missing_ok=True)
+
+
+def _prefix(path: Path) -> str:
+    # The name itself might leave no room for more.
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
+@contextmanager
+def output_errors(path: Path) -> Iterator[None]:
+    """Report a `path` that cannot be written as bad input, unless there is no room for it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise
+        raise InputError(f"{path} cannot be written: {error}") from None
 
 
 @contextmanager
@@ -32,7 +68,7 @@ def atomic_write(path: str | PathLike[str]) -> Iterator[Path]:
     """Yield a hidden path to write, which replaces `path` only if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = _temporary_for(path)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -40,6 +76,26 @@ def atomic_write(path: str | PathLike[str]) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_hdus(hdus: Any, path: Path) -> None:
+    """Write astropy's HDU, or its list of them, so that a full disk raises the system's own error.
+
+    Astropy passes a real file to NumPy, which drops the error's number, and it replaces any
+    error that it sees by another.
+    """
+    failures: list[OSError] = []
+
+    def write(data: Any) -> None:
+        try:
+            file.write(data)
+        except OSError as error:
+            failures.append(error)
+
+    with path.open("wb") as file:
+        hdus.writeto(SimpleNamespace(write=write, tell=file.tell, flush=lambda: None))
+    if failures:
+        raise failures[0]
 
 
 def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:

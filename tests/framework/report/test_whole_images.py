@@ -1,5 +1,7 @@
 """`epochfit images`, against GalSim's noiseless frames and astropy's WCS."""
 
+import warnings
+
 import galsim
 import numpy as np
 import pytest
@@ -100,3 +102,18 @@ def test_only_its_own_files_are_replaced(field, tmp_path):
     path.unlink()
     first = epochfit.images(field.run, tmp_path, config=field.config)
     assert epochfit.images(field.run, tmp_path, config=field.config) == first
+
+
+@pytest.mark.parametrize("far", [(150.0, 3.0), (30.0, -50.0)])
+def test_a_pointing_that_no_coadd_holds_is_named(tmp_path, far, monkeypatch):
+    monkeypatch.setattr("epochfit.imaging.files.MAX_SIDE", 200)
+    rng, star, offsets = np.random.default_rng(0), galsim.DeltaFunction(flux=900), np.zeros((1, 2))
+    centres = [(150.0, 2.0), (150.0, 2.001), far]
+    rows = [observe([star], offsets, [Visit()], rng, centre)[0] for centre in centres]
+    sources = {"id": [0, 1, 2], "ra": [c[0] for c in centres], "dec": [c[1] for c in centres]}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        folder = fitted(tmp_path, rows, sources)
+    (message,) = (str(w.message) for w in caught if "in no coadd" in str(w.message))
+    assert message.startswith("exposure 2: ") and "of this kind" not in message
+    assert fits.getheader(folder / "coadd-r.fits")["NCOMBINE"] == 2
+    assert fits.getdata(folder / "2-model.fits").sum() == pytest.approx(900, rel=0.1)

@@ -1,12 +1,17 @@
+import io
+
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from astropy import units
-from astropy.io import fits
+from astropy.io import fits, votable
 from astropy.table import Table
 
+from epochfit.interfaces.format import field
 from epochfit.plugin import ExposureInfo, InputError, Parameter
 from epochfit.results.runs import open_run
+from epochfit.store.export import export_table
 from epochfit.store.writing import atomic_write, part_is_done
 from epochfit_plugins.operators.flux import Flux
 from stored_runs import describe, source, write_run
@@ -164,3 +169,45 @@ def test_variables_do_not_vouch_for_a_zero_point(tmp_path):
     assert zeropoints["suspect"].to_pylist() == [False, False, True, False]
     assert zeropoints["n_sources"].to_pylist() == [4] * 4
     assert zeropoints["offset"][2].as_py() == pytest.approx(2.5 * np.log10(1.2), abs=0.035)
+
+
+def awkward_table():
+    """Text, integers and booleans with nulls, a list, and units in several spellings."""
+    columns = {
+        field("id", pa.string(), "", "a name"): ["first <&>", "b", None],
+        field("flux", pa.float64(), "nJy", "χ² < 2 & more"): [1.5, None, 3.0],
+        field("varies", pa.bool_(), "", "if known"): [True, None, False],
+        field("count", pa.int32(), "", "how many"): [None, 2, 3],
+        field("motion", pa.list_(pa.float32()), "mas/yr", "two axes"): [[1, 2], [3, 4], [5, 6]],
+        field("area", pa.float64(), "arcsec2", "a size"): [1.0, 2.0, 3.0],
+        field("last", pa.bool_(), "", "also if known"): [None, False, True],
+    }
+    return pa.table(list(columns.values()), schema=pa.schema(list(columns)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_parquet_export_gives_its_units_to_astropy_and_as_voparquet(tmp_path):
+    export_table(awkward_table(), path := tmp_path / "a.parquet")
+    assert pq.read_table(path).equals(awkward_table())
+    expected = [None, units.nJy, None, None, units.mas / units.yr, units.arcsec**2, None]
+    footer = pq.read_metadata(path).metadata
+    assert footer[b"IVOA.VOTable-Parquet.version"] == b"1.0"
+    text = footer[b"IVOA.VOTable-Parquet.content"]
+    fields = votable.parse(io.BytesIO(text), verify="exception").get_first_table().fields
+    assert [own.name for own in fields] == awkward_table().column_names and b"<DATA" not in text
+    assert [own.unit for own in fields] == expected and fields[1].description == "χ² < 2 & more"
+    assert [own.datatype for own in fields[:5]] == ["char", "double", "boolean", "int", "float"]
+    pytest.importorskip("pandas", reason="astropy reads Parquet only with pandas")
+    table = Table.read(path)
+    assert [column.unit for column in table.columns.values()] == expected
+    assert table["flux"].description == "χ² < 2 & more" and table["id"][0] == "first <&>"
+
+
+def test_a_null_boolean_is_null_in_fits(tmp_path):
+    export_table(awkward_table(), path := tmp_path / "a.fits")
+    with fits.open(path) as hdus:
+        start, width = hdus.fileinfo(1)["datLoc"], hdus[1].header["NAXIS1"]
+        assert hdus[1].data["area"].tolist() == [1, 2, 3]
+    rows = path.read_bytes()[start : start + 3 * width]
+    # The first boolean follows nine characters and a double.
+    assert (rows[17::width], rows[width - 1 :: width]) == (b"T\0F", b"\0FT")

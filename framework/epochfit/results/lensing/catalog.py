@@ -24,7 +24,7 @@ from epochfit.results.lensing.mixture import Responses
 from epochfit.results.lensing.selections import GalaxyReader
 from epochfit.results.runs import Run
 from epochfit.results.source import plugins_of
-from epochfit.store.export import check_ascii, format_of, table_writer
+from epochfit.store.export import format_of, table_writer, texts_of
 from epochfit.store.reading import Store
 from epochfit_registry import InputError
 
@@ -87,9 +87,7 @@ def shear(
         table = table.append_column(name, pa.array(values))
     schema = shear_schema(table["id"].type, on_sky="ra" in table.column_names)
     table = table.sort_by([("run", "ascending"), ("place", "ascending")]).select(schema.names)
-    if kind == "fits":
-        check_ascii(path, map(str, table["id"].to_pylist()))
-    with table_writer(path, schema, kind, "epochfit shear") as write:
+    with table_writer(path, schema, kind, "epochfit shear", texts_of(table)) as write:
         write(table.cast(schema))
     return path
 
