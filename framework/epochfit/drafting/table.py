@@ -9,6 +9,7 @@ from pathlib import Path
 from epochfit.drafting.parts import NOISE, Part, PartReader, selector
 from epochfit.interfaces.fits_file import FitsFile, Hdu
 from epochfit.interfaces.instrument import Instruments, Observation
+from epochfit.notices import some_of
 from epochfit_registry import InputError
 
 COLUMNS = ("image", *NOISE, "mask", "mask_bits", "psf", "sky", "band", "zeropoint", "pixel_scale")
@@ -43,8 +44,7 @@ class Draft:
 
 
 def _summary(what: str, names: list[str]) -> str:
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return re.sub(r"[\x00-\x1f\x7f]", " ", f"{what}: {', '.join(names[:3])}{more}.")
+    return re.sub(r"[\x00-\x1f\x7f]", " ", f"{what}: {some_of(names)}.")
 
 
 def draft_table(folder: Path, out: Path, instruments: Instruments) -> Draft:

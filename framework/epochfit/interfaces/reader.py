@@ -136,6 +136,10 @@ class Survey:
     fingerprint: str
     """Changes when any input does. A run resumes only where it is the same."""
     warnings: tuple[str, ...] = ()
+    """Start one about a single exposure with its name and a colon. The commands say those that
+    differ only in that name and in their figures once, with a count."""
+    sampled_files: tuple[Path, ...] = ()
+    """Those of which the fingerprint covers only a part. A run warns if their dates are new."""
 
     @property
     def bands(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epochfit.config import Config, load_config, reader_selection
 from epochfit.interfaces.reader import ExposureInfo, Reader
+from epochfit.notices import by_kind, said_once
 from epochfit.pipeline.inputs import ConfigSource, Request
 from epochfit.preparation.zeropoints import stated_zeropoint
 from epochfit.survey.job import Job, prepare
@@ -81,7 +82,7 @@ def _describe(job: Job) -> Iterable[str]:
         yield f"  {label}: {', '.join(parts)}"
     yield f"Calibrations: {', '.join(plugin.name for plugin in config.calibrations) or 'none'}"
     yield f"Operators: {', '.join(plugin.name for plugin in config.operators) or 'none'}"
-    yield from (f"warning: {warning}" for warning in job.warnings)
+    yield from (f"warning: {said_once(kind)}" for kind in by_kind(job.warnings))
     yield "No errors found."
 
 

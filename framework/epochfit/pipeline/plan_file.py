@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.interfaces.reader import Survey
 from epochfit.store.writing import atomic_write
 from epochfit.survey.plan import Batch
 from epochfit_registry import InputError
@@ -34,6 +35,22 @@ def read_plan(folder: Path) -> tuple[Array, str]:
         raise
     except Exception as error:
         raise InputError(f"{folder / PLAN} is missing or damaged; restore it. ({error})") from None
+
+
+def possible_edits(folder: Path, survey: Survey) -> list[str]:
+    """A warning for each file that is newer than the plan, and too large to compare in full.
+
+    It is no error, since a copy of a file has a new date too.
+    """
+    if not (folder / PLAN).exists():
+        return []
+    begun = (folder / PLAN).stat().st_mtime
+    return [
+        f"{path}: modified since {folder.absolute()} was begun, and the input is too large to "
+        "compare in full. If its pixels were edited, fit again in a new folder."
+        for path in survey.sampled_files
+        if path.stat().st_mtime > begun
+    ]
 
 
 def plan_digest(batches: Sequence[Batch]) -> str:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import shutil
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from epochfit.config import Config
 from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.reader import Frames
+from epochfit.notices import warn
 from epochfit.pipeline.folder import CURE
 from epochfit.pipeline.inputs import ConfigSource, Request
 from epochfit.pipeline.pools import Workforce, progress_bar
@@ -162,11 +162,12 @@ class Steps:
         pending = {key: item for key, item in items.items() if not paths[key].exists()}
         unit = "tiles" if title == "Detecting" else self.unit
         with progress_bar(title, len(items), len(items) - len(pending), self.progress, unit) as bar:
-            for key, result in distribute(
-                self.pool, partial(_attempt, task), pending, warnings.warn
-            ):
+            deaths: list[str] = []
+            work = partial(_attempt, task)
+            for key, result in distribute(self.pool, work, pending, deaths.append):
                 checkpoints.save(result, paths[key])
                 bar.update()
+        warn(deaths)
         if lost := sum(not path.exists() for path in paths.values()):
             raise WorkerError(
                 f"{title}: {lost} {unit} killed {MAX_ATTEMPTS} workers each, perhaps for want of "
@@ -205,9 +206,8 @@ def _write(
     for name, text in texts.items():
         with atomic_write(folder / name) as temporary:
             temporary.write_text(text, "utf-8")
-    for line in lines:
-        if not line.startswith(" ") and not line.endswith(":"):
-            warnings.warn(line, stacklevel=5)
+    unindented = (line for line in lines if not line.startswith(" "))
+    warn((line for line in unindented if not line.endswith(":")), stacklevel=5)
     return {
         "notes": notes,
         "detect": adding,

@@ -8,10 +8,11 @@ import pyarrow.compute as pc
 
 from epochfit.arrays import Array
 from epochfit.fitting.images import SourceImages, draw_images, stored_sketch
+from epochfit.notices import warn
 from epochfit.pipeline.folder import changed_settings, with_file_digests
 from epochfit.pipeline.former_defaults import as_begun
 from epochfit.pipeline.inputs import ConfigSource
-from epochfit.pipeline.plan_file import read_plan
+from epochfit.pipeline.plan_file import possible_edits, read_plan
 from epochfit.results.catalog.verdicts import Verdicts
 from epochfit.results.run_plugins import RunPlugins
 from epochfit.results.runs import Run
@@ -121,4 +122,5 @@ def _reopen(plugins: RunPlugins, config: ConfigSource | None) -> Job:
         raise InputError(
             f"the configuration has changed since {folder} was fitted: {'; '.join(changes)}."
         )
+    warn(possible_edits(folder, job.survey))
     return job

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from epochfit.arguments import whole_number
 from epochfit.arrays import Array
 from epochfit.fitting.batch import BatchResult, fit_batch
+from epochfit.notices import warn
 from epochfit.pipeline.discovery import search_for_transients
 from epochfit.pipeline.folder import (
     CURE,
@@ -29,7 +30,7 @@ from epochfit.pipeline.folder import (
 )
 from epochfit.pipeline.former_defaults import as_begun, is_from_first_release
 from epochfit.pipeline.inputs import ConfigSource, Request
-from epochfit.pipeline.plan_file import PLAN, plan_digest, read_plan, write_plan
+from epochfit.pipeline.plan_file import PLAN, plan_digest, possible_edits, read_plan, write_plan
 from epochfit.pipeline.pools import Workforce, progress_bar
 from epochfit.pipeline.preparing import plugins_for, prepare_request, read_record
 from epochfit.pipeline.second_pass import search_residuals
@@ -66,8 +67,7 @@ def run(
     workforce, folder, plugins = Workforce(workers, scheduler), Path(out), tuple(plugins)
     seed = None if seed is None else whole_number("seed", seed, 0)
     config, job = _read_input(config, folder, workforce, seed, plugins, progress)
-    for warning in job.warnings:
-        warnings.warn(warning, stacklevel=2)
+    warn(job.warnings)
     if (folder / MANIFEST).is_file():
         job = as_begun(job, read_manifest(folder))
     settings = with_file_digests(job.settings)
@@ -82,6 +82,9 @@ def run(
             _write_manifest(job, settings, folder, config)
             for warning in job.warnings:
                 claim.log(f"warning: {warning}")
+        warn(edits := possible_edits(folder, job.survey))
+        for warning in edits:
+            claim.log(f"warning: {warning}")
         batches = _plan(job, pool, claim, progress)
         unfinished = {i: batch for i, batch in enumerate(batches) if not part_is_done(folder, i)}
         if unfinished:

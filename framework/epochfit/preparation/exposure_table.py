@@ -81,6 +81,8 @@ class _Row:
         cells, first = prepared.pixel_cells[number], prepared.extractions[number]
         own, levels = prepared.measurements[number], first.levels
         self._fill(**vars(cells))
+        made = {"sky": levels.sky, "noise": levels.variance, "psf": own.psf_stars}
+        self._fill(measured=" ".join(name for name, value in made.items() if value) or None)
         if levels.sky:
             kind = "a map about " * isinstance(cells.sky, str)
             yield f"sky: {kind}{levels.sky.level:.6g} ± {cells.sky_err:.2g}"

@@ -11,6 +11,7 @@ from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.nearby import CHUNK, Nearby, locate_on
 from epochfit_plugins.readers.pixel_checks import pixel_doubts
 from epochfit_plugins.readers.psf_checks import psf_doubt
+from epochfit_plugins.readers.rows import was_measured
 from epochfit_plugins.readers.table import Table
 
 # A spreadsheet's serial date, read as an MJD, is 41 years early.
@@ -89,7 +90,8 @@ def coverage_doubts(
         for start in range(0, len(near), CHUNK):
             pixels, _ = locate_on(exposure, near[start : start + CHUNK])
             if len(pixels):
-                doubt = psf_doubt(exposure.psf.at(pixels[:1])[0])
+                given = not was_measured("psf", exposure.info.columns)
+                doubt = psf_doubt(exposure.psf.at(pixels[:1])[0]) if given else None
                 break
         if doubt:
             yield f"{table.place(index)} ({exposure.info.name}): {doubt}"

@@ -26,7 +26,7 @@ from epochfit_plugins.readers.planes import FitsPlane, Plane
 from epochfit_plugins.readers.problems import Problems, unreadable
 from epochfit_plugins.readers.psf_cells import PsfReader
 from epochfit_plugins.readers.psfs import PsfModel
-from epochfit_plugins.readers.rows import OWN, PASSED_ON, registration
+from epochfit_plugins.readers.rows import OWN, PASSED_ON, registration, was_measured
 from epochfit_plugins.readers.zeropoints import ZeroPoint, ZeroPointReader
 
 
@@ -246,7 +246,7 @@ class RowReader:
             self._folder,
             self._files,
             self._trust_piff,
-            self.problems.warnings,
+            [] if was_measured("psf", self._row) else self.problems.warnings,
         )
         pixel_scale = math.sqrt(mapping.pixel_area) if mapping else None
         return reader.read(image, pixel_scale, lambda: self._planes.plane("psf"))

@@ -122,6 +122,11 @@ class Files:
         hashes = (*self._digests.values(), *self._later_headers.values())
         return hashlib.sha256("".join(hashes).encode()).hexdigest()
 
+    @property
+    def sampled(self) -> tuple[Path, ...]:
+        """The files of which the digest covers only the headers and some pieces."""
+        return tuple(self._later_headers)
+
     def include(self, path: Path) -> None:
         """Count a file's contents in the digest."""
         if path in self._digests:

@@ -16,6 +16,7 @@ from epochfit_plugins.readers.keywords import Keywords
 from epochfit_plugins.readers.noise import noise_doubts, sky_doubts
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import Plane
+from epochfit_plugins.readers.rows import was_measured
 from epochfit_plugins.readers.sky_mesh import SkyMesh
 from epochfit_plugins.readers.sky_structure import Structure
 
@@ -45,6 +46,7 @@ class Inspection:
     pixels: Pixels
     gain: float
     """For `ExposureInfo.gain`."""
+    row: dict[str, Any]
     whitening: Whitening | None = None
     area: float = 1.0
     """The factor by which correlated noise raises the variance of a wide sum."""
@@ -58,11 +60,16 @@ class Inspection:
         """The noise of a pixel, were white noise to give wide sums their true errors."""
         return self.pixels.typical_noise * math.sqrt(self.area)
 
+    def doubt(self, what: str, *warnings: str) -> None:
+        """Warn of the `sky` or the `noise`, unless `prepare` measured it."""
+        if not was_measured(what, self.row):
+            self.warnings += warnings
+
 
 def inspect(pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseModel) -> Inspection:
     """Check the noise, and estimate any sky that the table's `row` does not give."""
     given = "sky" in row
-    found = Inspection(pixels, row.get("gain", math.inf))
+    found = Inspection(pixels, row.get("gain", math.inf), row)
     _drop_fills(found)
     _uncount_noise(found, given)
     cells = background.GIVEN_SKY_CELLS if given else background.SKY_CELLS
@@ -81,8 +88,7 @@ def inspect(pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseM
     check = _check_sky if given else _estimate_sky
     residuals, blank = check(found, sample, row.get("sky_err"))
     if not found.whitening:
-        doubts = noise_doubts(residuals, sample.weights, blank, pixels.noise_kind)
-        found.warnings += doubts
+        found.doubt("noise", *noise_doubts(residuals, sample.weights, blank, pixels.noise_kind))
     level = header.number("SATURATE")
     if pixels.saturation is None and level and _is_credible(level, found.pixels):
         found.notes.append(f"pixels from {level:g} up are ignored (SATURATE)")
@@ -123,9 +129,10 @@ def _uncount_noise(found: Inspection, sky_given: bool) -> None:
     if counted is None:
         return
     if not counted.is_curable:
-        found.warnings.append(
+        found.doubt(
+            "noise",
             f"the {pixels.noise_kind} map follows each pixel's own noise, which biases faint "
-            "fluxes low. Give the noise of the sky alone, and a gain."
+            "fluxes low. Give the noise of the sky alone, and a gain.",
         )
         return
     found.pixels = replace(pixels, counted=counted, sky=pixels.sky if sky_given else counted.sky)
@@ -165,9 +172,10 @@ def _measure_noise(found: Inspection, sample: background.Sample, model: NoiseMod
     )
     ratios = measured.variance, measured.variance * found.area
     if not (model.relative or any(EXPECTED[0] < ratio < EXPECTED[1] for ratio in ratios)):
-        found.warnings.append(
+        found.doubt(
+            "noise",
             f"the sky's variance is {measured.variance:.3g} times what the {kind} map says, so the "
-            f"map has been rescaled. Is it really a {kind}, in the image's units?"
+            f"map has been rescaled. Is it really a {kind}, in the image's units?",
         )
 
 
@@ -178,7 +186,7 @@ def _check_sky(
     blank, clear = background.blank_pixels(sample.values, sample.weights > 0, area=found.area)
     noise = found.smooth_noise
     found.notes.append("sky: given")
-    found.warnings += sky_doubts(sample.values, noise, blank, error or 0.0)
+    found.doubt("sky", *sky_doubts(sample.values, noise, blank, error or 0.0))
     structure = Structure.of(sample.values, sample.weights > 0, clear, noise)
     if error is None and structure.rms > STRONG_STRUCTURE * noise:
         _set_sky_error(found, 0.0, structure)

@@ -84,7 +84,7 @@ class Meds(Reader):
             )
         settings = (self.skip_coadd, self.zeropoint, self.mask_bits, bands)
         fingerprint = hashlib.sha256(f"{settings}{files.digest()}".encode()).hexdigest()
-        return Survey(sources, exposures, fingerprint, abridged(problems.warnings))
+        return Survey(sources, exposures, fingerprint, tuple(problems.warnings), files.sampled)
 
     def _exposures(
         self, file: MedsFile, band: str, rows: Array, problems: Problems

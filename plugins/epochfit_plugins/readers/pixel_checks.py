@@ -10,6 +10,7 @@ from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.nearby import CHUNK, Nearby, locate_on
 from epochfit_plugins.readers.position_checks import Sighting
 from epochfit_plugins.readers.psf_checks import fwhm, psf_doubt
+from epochfit_plugins.readers.rows import was_measured
 from epochfit_plugins.readers.star_checks import star_doubt
 from epochfit_plugins.readers.table import Table
 
@@ -43,7 +44,8 @@ def pixel_doubts(
         error = exposure.info.columns.get("astrom_err", 0.0)
         sightings.append(Sighting(name, places, ratios, peaks, width, area, jacobians[0], error))
         # A PSF that is wrong in itself has its own warning.
-        if not psf_doubt(psf) and (doubt := star_doubt(exposure, cut, peaks, places, width)):
+        checked = not was_measured("psf", exposure.info.columns) and not psf_doubt(psf)
+        if checked and (doubt := star_doubt(exposure, cut, peaks, places, width)):
             doubts.append(f"{name}: {doubt}")
     on_grid = found.pixel_scale is not None
     yield from position_checks.list_doubts(listed.name, sightings, on_grid)

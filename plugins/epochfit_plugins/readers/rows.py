@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -121,6 +121,12 @@ def read_rows(table: Table, problems: Problems) -> Iterator[dict[str, Any]]:
                 with problems.at(f"{table.place(index)}, column {column}"):
                     row[name] = _value(name, values[index], factors[column], table.mark)
         yield row
+
+
+def was_measured(what: str, row: Mapping[str, Any]) -> bool:
+    """Whether `prepare` measured this row's `sky`, `noise` or `psf`. It did so on the whole frame,
+    knowing its sources, so a check on a sample of the pixels has nothing to add."""
+    return what in str(row.get("measured")).split()
 
 
 def registration(row: dict[str, Any]) -> Array | None:

@@ -20,7 +20,7 @@ from epochfit_plugins.readers.frames import read_frames, shared_pixel_scale
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
 from epochfit_plugins.readers.motions import motion_doubts
-from epochfit_plugins.readers.problems import Problems, abridged
+from epochfit_plugins.readers.problems import Problems
 from epochfit_plugins.readers.source_checks import source_doubts
 from epochfit_plugins.readers.table_files import load_table
 
@@ -95,7 +95,6 @@ class Tables(Reader):
             problems.warnings += [f"{place}{name}: {text}" for text in reader.problems.warnings]
         problems.raise_errors()
         assert listed and table and found
-        # Those of the whole survey come first, so that many about single rows cannot hide them.
         warnings: list[str] = []
         bands = name_bands([reading.filter for reading in readings], warnings)
         exposures = list(map(_in_band, readings, bands))
@@ -111,7 +110,9 @@ class Tables(Reader):
         digest.update(sources.sources_digest(found).encode())
         for reading, band, row in zip(readings, bands, entries, strict=True):
             digest.update(_interpretation(reading, band, row).encode())
-        return Survey(found, exposures, digest.hexdigest(), abridged(warnings))
+        return Survey(
+            found, exposures, digest.hexdigest(), tuple(dict.fromkeys(warnings)), files.sampled
+        )
 
 
 def _in_band(reading: Reading, band: str) -> ImageExposure:
