@@ -32,6 +32,7 @@ from epochfit.pipeline.prepared_config import (
 from epochfit.pipeline.workers import MAX_ATTEMPTS, Pool, WorkerError, distribute
 from epochfit.preparation import checkpoints
 from epochfit.preparation.exposure_table import as_columns, exposure_rows, write_csv
+from epochfit.preparation.findings import named
 from epochfit.preparation.pixels import Unusable, frame_title
 from epochfit.preparation.source_list import listed_columns, with_added
 from epochfit.preparation.steps import Prepared, no_frames, prepare_frames
@@ -206,8 +207,8 @@ def _write(
     for name, text in texts.items():
         with atomic_write(folder / name) as temporary:
             temporary.write_text(text, "utf-8")
-    unindented = (line for line in lines if not line.startswith(" "))
-    warn((line for line in unindented if not line.endswith(":")), stacklevel=5)
+    left_out = [line for line in lines if not line.startswith(" ") and not line.endswith(":")]
+    warn([*left_out, *prepared.warnings], stacklevel=5)
     return {
         "notes": notes,
         "detect": adding,
@@ -217,7 +218,7 @@ def _write(
 
 
 def _notes(found: Frames, prepared: Prepared) -> list[str]:
-    """What the errors leave out, for the summary."""
+    """What the errors leave out, and which frames were in doubt, for the summary."""
     fluxes, notes = prepared.zeropoints, []
     bands = {found.frames[number].exposure.info.band for number in prepared.calibrated}
     for band in filter(bands.__contains__, fluxes.scales):
@@ -228,13 +229,14 @@ def _notes(found: Frames, prepared: Prepared) -> list[str]:
     if not prepared.grid:
         notes.append(f"Errors leave out the sky's origin: {prepared.astrometry.origin}.")
     else:
-        first = found.frames[min(prepared.calibrated)]
+        first = found.frames[prepared.grid.frame]
         notes.append(f"No frame has a WCS: x and y are the pixels of {frame_title(first)}, from 0.")
         if "pixel_scale" not in first.cells:
             notes.append("No pixel_scale was given, so a pixel is taken as 1 arcsec.")
-    if lost := len(prepared.left_out) + len(found.unreadable):
-        notes.append(f"Frames left out: {lost}; {ACCOUNT} says why.")
-    return notes
+    lost = [frame_title(found.frames[number]) for number in sorted(prepared.left_out)]
+    if lost := lost + [name.rpartition("/")[2] for name, _ in found.unreadable]:
+        notes.append(f"Frames left out: {len(lost)} ({named(lost)}); {ACCOUNT} says why.")
+    return [*notes, *prepared.warnings, *prepared.notes]
 
 
 def plugins_for(request: Request, plugins: Iterable[type[Plugin]]) -> tuple[type[Plugin], ...]:

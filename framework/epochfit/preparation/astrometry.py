@@ -9,6 +9,7 @@ from epochfit.arrays import Array
 from epochfit.interfaces.reader import Frame
 from epochfit.preparation import solving
 from epochfit.preparation.measurement import Measurement
+from epochfit.preparation.pixels import frame_title
 from epochfit.preparation.placement import (
     GRID_CENTRE,
     Placement,
@@ -21,10 +22,11 @@ from epochfit.preparation.placement import (
 )
 from epochfit.preparation.reference import Reference
 from epochfit.preparation.registration import KEPT_CELLS, Registration
-from epochfit.preparation.solving import Sightings, Solution
+from epochfit.preparation.solving import Sightings, Solution, Standing
 from epochfit.sky import from_plane, to_plane
 
 DEFAULT_ERROR = 0.02  # arcsec in the usual seeing, as in the `astrometry` calibration
+FAR = 50  # times that, or about the seeing: more than a WCS should be off
 MAX_DEGREE = 3
 STARS_PER_TERM = (0, 2, 3, 3)  # that a correction of each degree needs
 LEAST_GAIN = 30.0  # of χ², for a frame's correction to rise by a degree
@@ -40,6 +42,8 @@ class Astrometry:
     """Arcsec on each axis."""
     stars: dict[int, int] = field(default_factory=dict)
     """How many placed the frame; 0 where its stated place stands."""
+    standings: dict[int, Standing] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
     origin: str = "the stated WCSs"
     """What sets the origin of the sky."""
 
@@ -60,14 +64,15 @@ def calibrate_positions(
         has_place &= np.array_equal(own.centre, GRID_CENTRE) == (
             np.array_equal(matched.centre, GRID_CENTRE)
         )
-        turned = np.abs(np.linalg.solve(own.jacobian, matched.jacobian) - np.eye(2)).max() > 0.02
         # With too few stars to correct it, a place that galaxies show to be far off cannot stand.
         apart = np.hypot(*to_plane(own.middle, matched.middle)) / (measured[n].width * own.scale)
         misplaced = (
             apart > 1 and len(measured[n].blobs) < solving.FEWEST_STARS <= registration.matched[n]
         )
         is_held = frames[n].cells.keys() & KEPT_CELLS and not refine
-        stated[n] = bool(has_place and (is_held or not (turned or misplaced)))
+        stated[n] = bool(has_place and (is_held or not (misplaced or n in registration.misplaced)))
+        overruled = frames[n].centre is not None and not stated[n]
+        found.standings[n] = Standing.CORRECTED if overruled else Standing.UNCHECKED
         found.placements[n] = own if stated[n] else matched
         found.stars[n] = 0 if stated[n] else registration.matched[n]
         # Centroids alone, of stars or galaxies, place a frame to about a tenth of the seeing.
@@ -84,7 +89,7 @@ def calibrate_positions(
         is_stated = np.array([stated[n] for n in own_frames])
         held = np.array([bool(f.cells.keys() & KEPT_CELLS) for f in own_frames.values()])
         held &= is_stated & (not refine)
-        _calibrate_set(list(own_frames), seen, centre, known, is_stated, held, default, found)
+        _calibrate_set(own_frames, seen, centre, known, is_stated, held, default, found)
     return found
 
 
@@ -103,7 +108,7 @@ def _sightings(
 
 
 def _calibrate_set(
-    numbers: list[int],
+    frames: Mapping[int, Frame],
     seen: Sightings,
     centre: Array,
     known: Array,
@@ -113,6 +118,7 @@ def _calibrate_set(
     found: Astrometry,
 ) -> None:
     """Solve for one linked set, whose stars have the `known` places or NaN."""
+    numbers = list(frames)
     on_grid = np.array_equal(found.placements[numbers[0]].centre, GRID_CENTRE)
     counts = np.bincount(seen.frames, np.bincount(seen.stars)[seen.stars] > 1).astype(int)
     needed = [STARS_PER_TERM[d] * (d >= ORDERS).sum() for d in range(MAX_DEGREE + 1)]
@@ -124,15 +130,24 @@ def _calibrate_set(
     if standards.any():
         variances = solution.mean_variances[standards]
         tie, error = _tie(solution.means[standards], known[standards], variances, default)
-        formal, counts = formal + error**2, np.bincount(seen.frames)
+        counts = np.bincount(seen.frames)
         found.origin = f"{standards.sum()} reference stars, to {error:.2g}″"
     elif len(numbers) == 1:
         return
     elif stated.any():
-        anchors = held if held.any() else stated
+        anchors = np.flatnonzero(held if held.any() else stated)
         shifts = solution.coefficients[anchors, 0]
         tie[0], error = solving.robust_mean(shifts, formal[anchors], default)
-        found.origin = f"the mean of the stated WCSs, which is known to {error:.2g}″ at best"
+        basis = "the mean of the stated WCSs"
+        if error > FAR * default:
+            # Halfway between a right place and a wrong one is wrong.
+            best = np.argmin(np.linalg.norm(shifts[:, None] - shifts, axis=2).sum(axis=1))
+            tie[0], basis = shifts[best], f"that of {frame_title(frames[numbers[anchors[best]]])}"
+            found.warnings.append(
+                "The stated WCSs disagree, with no clear majority. The sky's origin "
+                f"is {basis}. To set it, give prepare.reference."
+            )
+        found.origin = f"{basis}, which is known to {error:.2g}″ at best"
     moves, targets = [], []
     for number, coefficients in zip(numbers, solution.coefficients, strict=True):
         start = found.placements[number]
@@ -142,10 +157,14 @@ def _calibrate_set(
         targets.append(tie[0] + after @ tie[1:])
         moves.append(np.sqrt(np.mean((targets[-1] - before) ** 2, axis=0)))
     trusted = counts + solving.FEWEST_STARS * standards.any()
-    taken, variances = solving.settle(np.array(moves), formal, trusted, stated, held, default)
-    floors = solving.frame_floors(seen, solution, default)
+    discord = solving.discords(seen, solution)
+    taken, variances, standings = solving.settle(
+        np.array(moves), formal, trusted, discord, stated, held, default, FAR * default
+    )
     for i, number in enumerate(numbers):
-        found.errors[number] = float(np.sqrt(variances[i] + floors[i] ** 2))
+        found.errors[number] = float(np.sqrt(variances[i] + solution.floors[i] ** 2))
+        if stated[i] and not on_grid:
+            found.standings[number] = standings[i]
         if taken[i]:
             sky = from_plane(centre, targets[i])
             found.placements[number] = found.placements[number].refitted(sky)

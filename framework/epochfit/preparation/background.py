@@ -33,6 +33,13 @@ class Surface:
     def is_flat(self) -> bool:
         return bool(np.ptp(self.nodes) == 0)
 
+    def at(self, pixels: Array) -> Array:
+        """The nodes nearest to `pixels` (n, 2)."""
+        x, y = (
+            ((pixels + 0.5) // self.cell).astype(int).clip(0, np.subtract(self.nodes.T.shape, 1)).T
+        )
+        return self.nodes[y, x]
+
     def image(self, rows: slice, columns: slice) -> Array:
         """A window of it, which is read-only where the surface is flat."""
         if self.is_flat:

@@ -29,6 +29,8 @@ class Blobs:
     """(n, 3): xx, xy and yy of the best Gaussian; NaN where none fits."""
     whole: Array
     """(n,): whether the core is clear of masked pixels and of the edge."""
+    fluxes: Array
+    """(n,): that Gaussian's, which is a rough flux for stars and galaxies alike."""
 
     def __len__(self) -> int:
         return len(self.snr)
@@ -86,7 +88,7 @@ def find_blobs(
     order = np.argsort(-significance[y, x], kind="stable")[:most]
     y, x = y[order], x[order]
     pixels, moments = np.c_[x, y].astype(float), np.full((len(x), 3), np.nan)
-    complete, half = np.zeros(len(x), bool), int(6 * width + 6)
+    complete, fluxes, half = np.zeros(len(x), bool), np.full(len(x), np.nan), int(6 * width + 6)
     for i, (column, row) in enumerate(zip(x.tolist(), y.tolist(), strict=True)):
         left, top = max(column - half, 0), max(row - half, 0)
         stamp = values[top : row + half + 1, left : column + half + 1].astype(float)
@@ -101,7 +103,10 @@ def find_blobs(
             r, i0, j0 = int(1.5 * size + 1), round(cx), round(cy)
             core = bad[max(j0 - r, 0) : j0 + r + 1, max(i0 - r, 0) : i0 + r + 1]
             complete[i] = core.size == (2 * r + 1) ** 2 and not core.any()
-    blobs = Blobs(pixels, significance[y, x].astype(float), moments, complete)
+            dx, dy = np.arange(stamp.shape[1]) - cx, np.arange(len(stamp))[:, None] - cy
+            squares = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2)
+            fluxes[i] = 2 * np.vdot(stamp, np.exp(-squares / 2))
+    blobs = Blobs(pixels, significance[y, x].astype(float), moments, complete, fluxes)
     twins = KDTree(pixels).query_pairs(max(width, 1.0), output_type="ndarray")
     return blobs[~np.isin(np.arange(len(blobs)), twins[:, 1])]
 

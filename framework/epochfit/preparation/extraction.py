@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import sep
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from epochfit.arrays import Array
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
@@ -21,6 +21,8 @@ ISOPHOTE = 2.0  # σ of the filtered image, to which a source is traced
 MASK_GROWTH = 1.6
 LEAST_BLANK = 0.3  # In a crowded field, this share of the pixels is taken as the sky.
 SKY_CELL = 5.0  # FWHM
+# A frame's depth is kept in up to this many cells a side, where this share of a cell is good.
+LIMIT_CELLS, LEAST_COVER = 64, 0.8
 STRUCTURE = 0.2  # of the noise: a sky as uneven as this would pass for sources
 # Of a peak's height. The top of a Gaussian within 3% of its peak is 4% of its half-maximum area.
 PLATEAU, FLAT_TOPPED = 0.03, 0.2
@@ -39,6 +41,10 @@ class Extraction:
     correlation: float
     """The factor by which correlated noise raises the variance of a star's flux."""
     sky_error: float
+    sky: float
+    """Its level in the image as that is stored, whether it was given or measured."""
+    limits: background.Surface
+    """The flux of a star of S/N 1; infinite where the frame is masked."""
 
 
 def extract(frame: Frame) -> Extraction:
@@ -50,7 +56,7 @@ def extract(frame: Frame) -> Extraction:
     residuals = values - _rough_sky(values, int(np.clip(min(frame.shape) // 2, 8, 64)), 3)
     if "noise" in frame.gaps:
         variances[good] = _first_noise(residuals) ** 2
-    significance = _significance(residuals, variances, FIRST_WIDTH)
+    significance = _significance(residuals, variances, FIRST_WIDTH)[0]
     bright = find_blobs(residuals, significance, FIRST_WIDTH, 3 * THRESHOLD, 400)
     locus = stellar_locus(bright)
     width = FIRST_WIDTH if locus is None else float(np.exp(locus[0]))
@@ -76,23 +82,36 @@ def extract(frame: Frame) -> Extraction:
         np.subtract(values, sky.image(*whole(frame)), out=residuals)
         if again:
             blank = blank_pixels(residuals, variances, width)
+    given = 0.0
     if "sky" in frame.cells:
+        middle = frame.shape[0] // 2
+        given = np.nanmedian(frame.read(slice(middle, middle + 1), whole(frame)[1])[2])
         residuals = values
     else:
         levels = replace(levels, sky=sky)
     if frame.saturation is None:
         level = _saturation(values, sky.level, noise, width)
-        offset = frame.read(slice(0, 1), slice(0, 1))[2].item() if "sky" in frame.cells else 0.0
-        levels = replace(levels, saturation=level + offset)
-    significance = _significance(residuals, variances, width)
+        levels = replace(levels, saturation=level + given)
+    significance, excess = _significance(residuals, variances, width)
     residuals[values >= (np.inf if frame.saturation else level)] = np.nan
     blobs = find_blobs(residuals, significance, width, THRESHOLD)
-    return Extraction(levels, blobs, width, noise, correlation, error)
+    limits = _limits(variances, np.isfinite(residuals), excess * np.sqrt(4 * np.pi) * width)
+    level = float(sky.level + given)
+    return Extraction(levels, blobs, width, noise, correlation, error, level, limits)
+
+
+def _limits(variances: Array, good: Array, factor: float) -> background.Surface:
+    """A pixel's noise times a `factor`, in cells."""
+    cell = max(max(good.shape) // LIMIT_CELLS, 8)
+    counts, areas = (background.cell_sums(image, cell) for image in (good, np.ones_like(good)))
+    means = background.cell_sums(np.where(good, variances, 0), cell) / np.maximum(counts, 1)
+    nodes = np.where(counts > LEAST_COVER * areas, factor * np.sqrt(means), np.inf)
+    return background.Surface(nodes, cell)
 
 
 def blank_pixels(residuals: Array, variances: Array, width: float) -> Array:
     """The good pixels that are far from any source, of an image that is less a rough sky."""
-    good, significance = np.isfinite(residuals), _significance(residuals, variances, width)
+    good, significance = np.isfinite(residuals), _significance(residuals, variances, width)[0]
     labels, count = ndimage.label(significance > ISOPHOTE)
     real = np.zeros(count + 1, bool)
     real[labels[significance > THRESHOLD]] = True
@@ -115,18 +134,30 @@ def blank_pixels(residuals: Array, variances: Array, width: float) -> Array:
     usable = good & (residuals**2 < 36 * variances + (significance > ISOPHOTE) * np.float32(1e30))
     blank = usable & ~covered
     if blank.sum() < LEAST_BLANK * good.sum():
-        sample = significance[good][:: good.size // 2**18 + 1]
-        return good & (significance <= np.quantile(sample, LEAST_BLANK))
+        light = _spread_light(significance, width)
+        sample = light[good][:: good.size // 2**18 + 1]
+        return usable & (light <= np.quantile(sample, LEAST_BLANK))
     return blank
 
 
-def _significance(residuals: Array, variances: Array, width: float) -> Array:
-    """The filtered image, over its own scatter on the faint side."""
+def _spread_light(significance: Array, width: float) -> Array:
+    """The light that the detected sources put on each pixel, in arbitrary units.
+
+    It owes nothing to a faint pixel's own noise, by which the faintest would be below the sky.
+    """
+    reach = np.arange(-int(20 * width), int(20 * width) + 1, dtype=np.float32) / width
+    wings = (1 + (reach**2 + reach[:, None] ** 2) / 4) ** -3
+    return signal.oaconvolve((significance - THRESHOLD).clip(0), wings, "same")
+
+
+def _significance(residuals: Array, variances: Array, width: float) -> tuple[Array, float]:
+    """The filtered image over its own scatter on the faint side, and that scatter."""
     image = smoothed(residuals / np.sqrt(variances), width)
     sample = image[np.isfinite(residuals)][:: image.size // 2**18 + 1]
     low, middle = np.quantile(sample, [0.0228, 0.1587])
     # Correlated noise and unresolved sources raise it; a noise map is never taken as too high.
-    return image / np.float32(max(middle - low, 1.0))
+    scatter = max(float(middle - low), 1.0)
+    return image / np.float32(scatter), scatter
 
 
 def _rough_sky(values: Array, box: int, median_boxes: int) -> Array:

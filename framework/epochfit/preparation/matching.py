@@ -13,7 +13,7 @@ from epochfit.arrays import Array
 BRIGHTEST = 60  # points that propose maps; all of them judge those
 NEIGHBOURS = 6  # of each point, with which it forms triangles
 FALSE_MATCH = 1e-3  # the accepted chance that unrelated lists pass for the same
-MAX_TRIALS = 300
+MAX_TRIALS, MAX_POINTS = 300, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,17 @@ class Match:
         return points @ self.matrix.T + self.shift
 
 
-def match_points(points: Array, reference: Array, radius: float, area: float) -> Match | None:
+def match_points(
+    points: Array, reference: Array, radius: float, area: float, searches: int = 1
+) -> Match | None:
     """A shift, or else any turn, flip and change of scale, that brings stars within `radius`.
 
     Both lists (n, 2) run from the brightest down, and the `points` are spread over this `area`.
+    The more such `searches` are made, the surer each must be.
     """
     if not len(points) or not len(reference):
         return None
-    points, tree = points[:500], KDTree(reference[:2000])
+    points, tree = points[:MAX_POINTS], KDTree(reference[:2000])
     spread = max(area, float(np.ptp(tree.data, axis=0).prod()))
     chance = len(points) * tree.n * np.pi * radius**2 / spread
     identity = Match(np.zeros(2), np.eye(2), 0)
@@ -51,7 +54,7 @@ def match_points(points: Array, reference: Array, radius: float, area: float) ->
             continue
         count, trial = max(counted, key=lambda entry: entry[0])
         tried = min(len(points), BRIGHTEST) * min(tree.n, BRIGHTEST) if free else 1
-        if tried * poisson.sf(count - free - 1, chance) < FALSE_MATCH:
+        if searches * tried * poisson.sf(count - free - 1, chance) < FALSE_MATCH:
             found = _refined(trial, points, tree, radius, turned=free == 3)
             best = found if best is None or found.count > 1.2 * best.count else best
         # A small turn leaves a few stars matched about its axis, so a weak match is not the end.

@@ -225,10 +225,10 @@ def _measure_star(frame: Frame, star: Star, held_out: PsfImage, profile: Profile
 
 def _sky_gain(frame: Frame, extraction: Extraction) -> float:
     """The frame's own gain; or the one that makes its noise that of its sky, if that is left in."""
-    gain, sky = frame.exposure.info.gain, extraction.levels.sky
+    gain, sky = frame.exposure.info.gain, extraction.sky
     if np.isfinite(gain) or "noise" not in frame.gaps:
         return gain * extraction.correlation
-    return sky.level / extraction.noise**2 if sky and sky.level > 3 * extraction.noise else np.nan
+    return sky / extraction.noise**2 if sky > 3 * extraction.noise else np.nan
 
 
 def _star_gain(stars: Sequence[Star], from_sky: float, extraction: Extraction) -> float:

@@ -1,6 +1,6 @@
 """Where a frame's pixels lie on the sky, as a polynomial that can be corrected and written."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +9,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import Frame
-from epochfit.sky import from_plane, local_axes, to_plane
+from epochfit.sky import ARCSEC, from_plane, local_axes, to_plane
 
 # Frames with no WCS are laid on the plane that is tangent here, so that one code serves both.
 GRID_CENTRE = np.array([180.0, 0.0])
@@ -145,3 +145,13 @@ class Placement:
         on_grid = self.degree == 1 and np.array_equal(self.centre, GRID_CENTRE)
         centre = GRID_CENTRE if on_grid else sky[len(sky) // 2]
         return self.through(self.shape, lattice(self.shape), sky, centre)
+
+
+def nearby(placements: Sequence[Placement]) -> Iterator[tuple[Array, Array]]:
+    """For each, the others that may overlap it, and their distances as shares of the greatest."""
+    middles = unit_vectors(np.array([placement.middle for placement in placements]))
+    radii = np.array([placement.radius for placement in placements]) * ARCSEC
+    for i, middle in enumerate(middles):
+        distances = np.linalg.norm(middles - middle, axis=1) / (radii + radii[i])
+        near = np.setdiff1d(np.flatnonzero(distances < 1), i)
+        yield near, distances[near]

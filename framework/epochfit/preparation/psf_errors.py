@@ -7,7 +7,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.preparation.measurement import Measurement
-from epochfit.preparation.scatter import measure_scatter
+from epochfit.preparation.scatter import measure_scatter, scatter_by_frame
 
 DEFAULT_SIZE, DEFAULT_SHAPE = 0.01, 0.005  # as in the `psf` calibration
 DEFAULT_DETAIL = 0.005
@@ -24,7 +24,8 @@ class PsfErrors:
 
 
 def psf_errors(measured: Mapping[int, Measurement]) -> dict[int, PsfErrors]:
-    """By each frame's number. The excess is pooled, apart for measured and for given PSFs."""
+    """By each frame's number. The excess is pooled, apart for measured and for given PSFs, and
+    apart for any frame on which it is much larger."""
     errors = {}
     for given in (False, True):
         pool = {n: m for n, m in measured.items() if given == (m.psf_stars == 0)}
@@ -34,16 +35,26 @@ def psf_errors(measured: Mapping[int, Measurement]) -> dict[int, PsfErrors]:
         formal = np.concatenate(
             [m.residual_variances + m.psf_errors.diagonal()[3:] for m in pool.values()]
         )
-        size = measure_scatter(residuals[:, 0], formal[:, 0], DEFAULT_SIZE).floor
-        shape = measure_scatter(residuals[:, 1:3].ravel(), formal[:, 1:3].ravel(), DEFAULT_SHAPE)
-        excess = _excess_covariance(residuals[:, 3:], formal[:, 3:])
-        for number, own in pool.items():
+        frames = np.repeat(np.arange(len(pool)), [len(m.residuals) for m in pool.values()])
+        sizes, shapes = (
+            scatter_by_frame(residuals[:, axes], formal[:, axes], frames, default)
+            for axes, default in (([0], DEFAULT_SIZE), ([1, 2], DEFAULT_SHAPE))
+        )
+        size, shape = (
+            shared.floor**2 + np.pad(extra, (0, len(pool) - len(extra)))
+            for shared, extra in (sizes, shapes)
+        )
+        rough = (sizes[1] + shapes[1] > 0)[frames]
+        usual = _excess_covariance(residuals[~rough, 3:], formal[~rough, 3:])
+        for i, (number, own) in enumerate(pool.items()):
+            rows = rough & (frames == i)
+            excess = usual + _excess_covariance(residuals[rows, 3:], formal[rows, 3:])
             variances, directions = np.linalg.eigh(own.psf_errors[6:, 6:] + excess)
             kept = np.flatnonzero(variances > max(LEAST_MODE * variances[-1], 0))[::-1][:MAX_MODES]
             modes = (directions[:, kept] * np.sqrt(variances[kept])).T
             errors[number] = PsfErrors(
-                float(np.sqrt(own.psf_errors[3, 3] + size**2)),
-                float(np.sqrt(own.psf_errors.diagonal()[4:6].mean() + shape.floor**2)),
+                float(np.sqrt(own.psf_errors[3, 3] + size[i])),
+                float(np.sqrt(own.psf_errors.diagonal()[4:6].mean() + shape[i])),
                 np.tensordot(modes, own.details, 1),
             )
     return errors

@@ -1,7 +1,8 @@
 """Brings the frames roughly together, and finds which of their blobs are the same object."""
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,16 +11,17 @@ from epochfit.arrays import Array
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
 from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.matching import match_points
+from epochfit.preparation.matching import MAX_POINTS, match_points
 from epochfit.preparation.pixels import Unusable
 from epochfit.preparation.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
 from epochfit.sky import ARCSEC, to_plane
 
 MATCH_SNR = 8.0
-# With so many bright sources on both sides, a frame that matches none of them is misplaced.
-ENOUGH_TO_MATCH = 12
 POINTING_ERROR = 0.15  # of the frame's size: the margin in which its stars are sought
 KEPT_CELLS = ("ra_offset", "dec_offset", "grid_x0", "grid_y0")
+SAME_SOURCE = 0.7  # FWHM, within which two frames' blobs are one object
+TURNED = 0.02  # radians, or a share of the scale: more than a small correction of a WCS
+FIELDS = 3  # how many other fields are searched for a frame that matches none at its place
 
 
 @dataclass
@@ -31,82 +33,125 @@ class Registration:
     """For each blob, the number of the object that it is."""
     matched: dict[int, int] = field(default_factory=dict)
     """How many stars placed the frame."""
+    anchors: dict[int, int] = field(default_factory=dict)
+    """The frame whose stated place it follows, which is itself if it matched none."""
+    misplaced: set[int] = field(default_factory=set)
+    """The frames whose stated places are too far off to start a solution from."""
     failures: dict[int, Unusable] = field(default_factory=dict)
     vectors: Array = field(default_factory=lambda: np.zeros((0, 3)))
     """(object, 3): where each object is."""
     snr: Array = field(default_factory=lambda: np.zeros(0))
     """(object,): on the frame that first showed it; 0 for what may be a cosmic ray."""
+    origins: Array = field(default_factory=lambda: np.zeros(0, int))
+    """(object,): the anchor of that frame."""
 
 
 def register(frames: Mapping[int, Frame], extractions: Mapping[int, Extraction]) -> Registration:
-    """Match each frame with the objects on those before it, starting from the richest."""
+    """Match each frame with the objects on those before it, starting from the richest.
+
+    If most frames then contradict the one that they started from, that one is taken last instead.
+    """
+    richness = {n: len(_bright(extraction)) for n, extraction in extractions.items()}
+
+    def starting_without(suspects: set[int]) -> Registration:
+        order = sorted(
+            richness, key=lambda n: (frames[n].centre is None, n in suspects, -richness[n])
+        )
+        return _register(frames, extractions, order)
+
+    def dissenters(found: Registration) -> int:
+        return len(found.misplaced) + len(found.failures)
+
+    found, balance = starting_without(set()), Counter[int]()
+    for number, anchor in found.anchors.items():
+        balance[anchor] += -1 if number in found.misplaced else 1
+    balance[next(iter(found.anchors))] -= len(found.failures)
+    suspects = {n for n, anchor in found.anchors.items() if balance[anchor] < 0}
+    suspects -= found.misplaced
+    return min(found, starting_without(suspects), key=dissenters) if suspects else found
+
+
+def _bright(extraction: Extraction) -> Array:
+    """(n, 2): the pixels of the blobs that are worth matching."""
+    blobs = extraction.blobs
+    return blobs.pixels[~blobs.sharp & (blobs.snr > MATCH_SNR)]
+
+
+def _register(
+    frames: Mapping[int, Frame], extractions: Mapping[int, Extraction], waiting: list[int]
+) -> Registration:
     found = Registration()
-
-    def richness(number: int) -> tuple[bool, int]:
-        blobs = extractions[number].blobs
-        return frames[number].centre is None, -int(np.sum(~blobs.sharp & (blobs.snr > MATCH_SNR)))
-
-    waiting = sorted(extractions, key=richness)
     # A frame may overlap only those that come after it.
     for _ in range(2):
         for number in list(waiting):
-            frame, extraction = frames[number], extractions[number]
-            try:
-                placed, count = _place(frame, extraction, found)
-            except Unusable as failure:
-                found.failures[number] = failure
+            frame, stated = frames[number], Placement.of(frames[number])
+            placed, count = _place(frame, stated, extractions[number], found, len(frames))
+            has_place = frame.centre is not None or "pixel_scale" in frame.cells
+            if found.placements and not count and not has_place:
+                reason = "it has no WCS, and its stars match no other frame's"
+                found.failures[number] = Unusable(reason, "wcs")
                 continue
             found.failures.pop(number, None)
             found.placements[number], found.matched[number] = placed, count
-            _link(number, extraction, found)
+            if count and has_place and _is_far(stated, placed):
+                found.misplaced.add(number)
+            _link(number, extractions[number], found)
             waiting.remove(number)
     return found
 
 
-def _place(frame: Frame, extraction: Extraction, found: Registration) -> tuple[Placement, int]:
-    placement, blobs = Placement.of(frame), extraction.blobs
+def _is_far(stated: Placement, placed: Placement) -> bool:
+    turn = np.abs(np.linalg.solve(stated.jacobian, placed.jacobian) - np.eye(2)).max()
+    apart = np.linalg.norm(unit_vectors(stated.middle) - unit_vectors(placed.middle)) / ARCSEC
+    return bool(turn > TURNED or apart > POINTING_ERROR * max(stated.shape) * stated.scale)
+
+
+def _place(
+    frame: Frame, stated: Placement, extraction: Extraction, found: Registration, frames: int
+) -> tuple[Placement, int]:
+    """Where the frame's stars put it, and how many do; or its `stated` place, and 0."""
     if not found.placements:
-        return placement, 0
-    first = next(iter(found.placements.values()))
-    blobs = blobs[~blobs.sharp & (blobs.snr > MATCH_SNR)]
+        return stated, 0
+    pixels, first = _bright(extraction), next(iter(found.placements.values()))
+
+    def matched(start: Placement, known: Array, searches: int = 1) -> tuple[Placement, int]:
+        sky = to_angles(found.vectors[known[np.argsort(-found.snr[known], kind="stable")]])
+        match = match_points(
+            start.to_plane(pixels),
+            to_plane(start.centre, sky),
+            max(FWHM_PER_SIGMA * extraction.width / 2, 1) * start.scale,
+            np.prod(frame.shape) * start.scale**2,
+            searches,
+        )
+        if not match:
+            return stated, 0
+        return start.moved(start.centre, match.shift, match.matrix), match.count
+
     known = np.flatnonzero(found.snr > MATCH_SNR)
-    if frame.centre is not None:
-        reach = np.cos(min(2 * placement.radius * ARCSEC, 1.5))
-        known = known[found.vectors[known] @ unit_vectors(placement.middle) > reach]
-        margin = POINTING_ERROR * max(frame.shape)
-        known = known[placement.covers(to_angles(found.vectors[known]), margin)]
-    elif not np.array_equal(first.centre, GRID_CENTRE):
+    if frame.centre is None:
         # Among frames with a WCS, one without starts on top of the first.
         matrix = first.jacobian * np.array(frame.shape[::-1]) / 2
-        placement = Placement(frame.shape, first.centre, 1, np.vstack([[0, 0], matrix.T]))
-    sky = to_angles(found.vectors[known[np.argsort(-found.snr[known], kind="stable")]])
-    centre, radius = placement.centre, FWHM_PER_SIGMA * extraction.width * placement.scale / 2
-    match = match_points(
-        placement.to_plane(blobs.pixels),
-        to_plane(centre, sky),
-        max(radius, placement.scale),
-        np.prod(frame.shape) * placement.scale**2,
-    )
-    if match:
-        return placement.moved(centre, match.shift, match.matrix), match.count
-    if frame.centre is None and "pixel_scale" not in frame.cells:
-        raise Unusable("it has no WCS, and its stars match no other frame's", "wcs")
-    ours = placement.to_sky(blobs.pixels)
-    shared = np.any([other.covers(ours) for other in _near(placement, found)], axis=0)
-    expected = min(int(np.sum(shared)), int(placement.covers(sky).sum()))
-    if expected >= ENOUGH_TO_MATCH and not frame.cells.keys() & KEPT_CELLS:
-        raise Unusable("its stars match no other frame's at that place", "wcs")
-    return placement, 0
+        start = Placement(frame.shape, first.centre, 1, np.vstack([[0, 0], matrix.T]))
+        return matched(stated if np.array_equal(first.centre, GRID_CENTRE) else start, known)
+    placed, count = matched(stated, _near(stated, known, found))
+    # A WCS may be wrong by more than the field. The frame is then tried on top of the commonest.
+    for anchor, _ in Counter(found.anchors.values()).most_common(FIELDS):
+        if count or frame.cells.keys() & KEPT_CELLS:
+            break
+        start = replace(stated, centre=found.placements[anchor].middle)
+        there = _near(start, known, found)
+        moved, number = matched(start, there, FIELDS * frames)
+        if number > 0.5 * min(len(pixels), len(there), MAX_POINTS):
+            placed, count = moved, number
+    return placed, count
 
 
-def _near(placement: Placement, found: Registration) -> list[Placement]:
-    middle = unit_vectors(placement.middle)
-    return [
-        other
-        for other in found.placements.values()
-        if np.linalg.norm(unit_vectors(other.middle) - middle)
-        < (other.radius + placement.radius) * ARCSEC
-    ]
+def _near(placement: Placement, known: Array, found: Registration) -> Array:
+    """Those of the `known` objects that may be on a frame."""
+    reach = np.cos(min(2 * placement.radius * ARCSEC, 1.5))
+    known = known[found.vectors[known] @ unit_vectors(placement.middle) > reach]
+    margin = POINTING_ERROR * max(placement.shape)
+    return known[placement.covers(to_angles(found.vectors[known]), margin)]
 
 
 def _link(number: int, extraction: Extraction, found: Registration) -> None:
@@ -115,7 +160,7 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
     vectors = unit_vectors(placement.to_sky(blobs.pixels))
     reach = placement.radius * ARCSEC
     near = np.flatnonzero(found.vectors @ unit_vectors(placement.middle) > 1 - reach**2 / 2)
-    radius = max(0.7 * FWHM_PER_SIGMA * extraction.width, 1.5) * placement.scale * ARCSEC
+    radius = max(SAME_SOURCE * FWHM_PER_SIGMA * extraction.width, 1.5) * placement.scale * ARCSEC
     distances, nearest = KDTree(found.vectors[near]).query(vectors, distance_upper_bound=radius)
     close = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     close = close[np.unique(nearest[close], return_index=True)[1]]
@@ -124,5 +169,8 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
     new = objects < 0
     objects[new] = len(found.snr) + np.arange(new.sum())
     found.objects[number] = objects
+    followed = found.origins[objects[~new]] if found.matched[number] else []
+    found.anchors[number] = int(np.bincount(followed).argmax()) if len(followed) else number
+    found.origins = np.append(found.origins, np.full(new.sum(), found.anchors[number]))
     found.vectors = np.concatenate([found.vectors, vectors[new]])
     found.snr = np.append(found.snr, np.where(blobs.sharp, 0, blobs.snr)[new])

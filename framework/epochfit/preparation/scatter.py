@@ -10,6 +10,7 @@ from epochfit.arrays import Array
 OUTLIER_SHARE, OUTLIER_WIDTH = 0.02, 10.0
 SIGNIFICANT = 4.0  # a change of χ²: two deviations
 MAX_MEASUREMENTS = 3000
+MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,44 @@ def measure_scatter(
     if profile[0] - profile[choice] < SIGNIFICANT:
         choice = int(profile[1] - profile[choice] < SIGNIFICANT)
     return Scatter(float(factors[table[:, choice].argmin()]), float(floors[choice]))
+
+
+def scatter_by_frame(
+    residuals: Array,
+    formal: Array,
+    frames: Array,
+    default: float,
+    shares: Array | float = 1.0,
+    eager: bool = False,
+) -> tuple[Scatter, Array]:
+    """The scatter that most `frames` share, and the variance (frame,) that each has beyond it.
+
+    `residuals` are (n, axis). A frame that scatters much more than the typical one, as in cloud,
+    has no say in the shared value. With `eager`, one that scatters only somewhat more has none.
+    """
+    residuals, formal, shares = np.broadcast_arrays(residuals, formal, shares)
+    usable = np.isfinite(residuals + formal).all(axis=1)
+    rows = {f: np.flatnonzero(usable & (frames == f)) for f in np.unique(frames[usable])}
+    rows = {f: own for f, own in rows.items() if len(own) >= 3}
+    squares = residuals**2 / MEDIAN_SQUARE
+    floors = sorted(np.median((squares[r] - formal[r]) / shares[r]) for r in rows.values())
+    typical = max(floors[(len(floors) - 1) // 2], 0) if floors else 0
+    rough = [
+        frame
+        for frame, r in rows.items()
+        if np.median(squares[r] / (formal[r] + typical * shares[r]))
+        > 1.5 + (0 if eager else 8 / np.sqrt(len(r)))
+    ]
+    rest, extra = ~np.isin(frames, rough), np.zeros(frames.max(initial=-1) + 1)
+    shared = measure_scatter(
+        residuals[rest].ravel(), formal[rest].ravel(), default, shares[rest].ravel()
+    )
+    for frame in rough:
+        r = rows[frame]
+        expected = (shared.factor * formal[r] + shared.floor**2 * shares[r]).ravel()
+        own = measure_scatter(residuals[r].ravel(), expected, default)
+        extra[frame] = own.floor**2 + (own.factor - 1) * np.quantile(expected, 0.1)
+    return shared, extra
 
 
 def _chi2(squares: Array, variances: Array) -> Array:

@@ -28,6 +28,8 @@ class Grid:
     affine: Array
     """(3, 2): from a source's (1, x, y) to that frame's pixel."""
     pixel_scale: float
+    frame: int
+    """That frame's number."""
 
     def to_sky(self, points: Array) -> Array:
         return self.placement.to_sky(self.affine[0] + points @ self.affine[1:])

@@ -12,7 +12,8 @@ from epochfit.interfaces.detector import Detector
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, Frames, PsfImage
 from epochfit.interfaces.stack import angular_scale
-from epochfit.preparation import astrometry, source_list
+from epochfit.preparation import astrometry, findings, source_list
+from epochfit.preparation.agreement import check_agreement
 from epochfit.preparation.detection import Calibrated, Detections, detect
 from epochfit.preparation.extraction import Extraction, extract
 from epochfit.preparation.frame_files import PixelCells, write_pixel_files
@@ -20,7 +21,7 @@ from epochfit.preparation.measurement import Measurement, measure
 from epochfit.preparation.pixels import Unusable, frame_title
 from epochfit.preparation.placement import GRID_CENTRE, Placement, given_affine
 from epochfit.preparation.reference import match_reference
-from epochfit.preparation.registration import register
+from epochfit.preparation.registration import KEPT_CELLS, register
 from epochfit.preparation.selection import select
 from epochfit.preparation.source_list import Grid
 from epochfit.preparation.tiles import plan_tiles
@@ -50,6 +51,10 @@ class Prepared:
     """(n, 2): the detections to add, in the units of the source table."""
     confusion: dict[int, float]
     """The `confusion_err` of each frame that is crowded."""
+    warnings: list[str]
+    """How frames that are kept disagreed with the rest, and what was wrong with the reference."""
+    notes: list[str]
+    """What could not be checked."""
 
 
 def file_stem(number: int) -> str:
@@ -84,16 +89,27 @@ def prepare_frames(
     }
     measured = kept(each("Measuring the stars", _measure, items))
     objects = {n: registration.objects[n][own.blobs] for n, own in measured.items()}
-    fluxes = calibrate_fluxes(frames, measured, objects, reference, refine)
-    measured = kept({**measured, **fluxes.failures})
     default = astrometry.DEFAULT_ERROR * float(angular_scale(np.array(seeing)))
-    places = astrometry.calibrate_positions(
-        frames, measured, registration, reference, default, refine
-    )
-    calibrated = {
-        n: _calibrated(frames[n], extractions[n], own, places.placements[n], fluxes.values[n])
-        for n, own in measured.items()
-    }
+    # The frames are solved again without any that the rest contradict, so those hurt no other.
+    while True:
+        fluxes = calibrate_fluxes(frames, measured, objects, reference, refine)
+        measured = kept({**measured, **fluxes.failures})
+        places = astrometry.calibrate_positions(
+            frames, measured, registration, reference, default, refine
+        )
+        calibrated = {
+            n: _calibrated(frames[n], extractions[n], own, places.placements[n], fluxes.values[n])
+            for n, own in measured.items()
+        }
+        agreement = check_agreement(frames, extractions, calibrated, registration, fluxes.measured)
+        rejected = {
+            n: Unusable(conflict)
+            for n, conflict in agreement.conflicts.items()
+            if not frames[n].cells.keys() & KEPT_CELLS
+        }
+        if not rejected:
+            break
+        measured = kept({**measured, **rejected})
     grid = _grid(found, placements | places.placements)
     listed = _listed(found, grid)
     detections = Detections.joined([])
@@ -110,7 +126,18 @@ def prepare_frames(
     added = grid.from_sky(added) if grid else added
     confusion = {n: level for n in calibrated if (level := detections.confusion(n))}
     return Prepared(
-        extractions, measured, fluxes, places, calibrated, cells, left_out, grid, added, confusion
+        extractions,
+        measured,
+        fluxes,
+        places,
+        calibrated,
+        cells,
+        left_out,
+        grid,
+        added,
+        confusion,
+        warnings=[*reference.warnings, *findings.disagreements(frames, fluxes, places, agreement)],
+        notes=list(findings.unchecked(frames, fluxes, places, agreement)),
     )
 
 
@@ -161,7 +188,7 @@ def _grid(found: Frames, placements: Mapping[int, Placement]) -> Grid | None:
             "first frame, but it could not be registered. Put another first, and use its pixels."
         )
     cells = found.frames[first].cells
-    return Grid(placements[first], given_affine(cells), cells.get("pixel_scale", 1.0))
+    return Grid(placements[first], given_affine(cells), cells.get("pixel_scale", 1.0), first)
 
 
 def _listed(found: Frames, grid: Grid | None) -> Array:

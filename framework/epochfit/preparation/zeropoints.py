@@ -13,7 +13,8 @@ from epochfit.preparation.reference import Reference
 from epochfit.preparation.solving import (
     FEWEST_STARS,
     Sightings,
-    frame_floors,
+    Standing,
+    discords,
     linked_sets,
     robust_mean,
     settle,
@@ -23,6 +24,7 @@ from epochfit.preparation.solving import (
 NANOJANSKY = 31.4  # its AB magnitude
 MAG = 2.5 / np.log(10)  # magnitudes in a unit of ln flux
 DEFAULT_ERROR = 0.01  # mag, as in the `zeropoint` calibration
+FAR = 0.15  # mag: more than a header or the mean of a catalogue should be off
 
 
 @dataclass
@@ -32,6 +34,10 @@ class ZeroPoints:
     values: dict[int, float] = field(default_factory=dict)
     errors: dict[int, float] = field(default_factory=dict)
     origins: dict[int, str] = field(default_factory=dict)
+    standings: dict[int, Standing] = field(default_factory=dict)
+    measured: set[int] = field(default_factory=set)
+    """The frames whose values come from their stars."""
+    warnings: list[str] = field(default_factory=list)
     failures: dict[int, Unusable] = field(default_factory=dict)
     relative: list[str] = field(default_factory=list)
     """The bands with no absolute scale."""
@@ -59,6 +65,7 @@ def calibrate_fluxes(
         for n in numbers:
             found.values[n], found.errors[n] = stated_zeropoint(frames[n]), DEFAULT_ERROR
             found.origins[n] = "the table" if "zeropoint" in frames[n].cells else "the header"
+            found.standings[n] = Standing.UNCHECKED
         found.scales[band] = "its stated zero points"
         owners = np.concatenate([np.full(len(objects[n]), n) for n in numbers])
         stars = np.concatenate([objects[n] for n in numbers])
@@ -78,6 +85,11 @@ def calibrate_fluxes(
                 tied |= set(own)
                 found.scales[band] = scale
             largest = max(largest, list(own), key=len)
+        if np.isfinite(reference.positions).any() and not np.isfinite(magnitudes[stars]).any():
+            found.warnings.append(
+                f"prepare.reference does not set the scale of {band}: none of the stars that were "
+                f"measured has an AB magnitude in a column mag_{band}."
+            )
         if not tied:
             tied, name = set(largest), frame_title(frames[largest[0]])
             found.relative.append(band)
@@ -109,31 +121,45 @@ def _calibrate_set(
     # An error of the PSF's wings cancels for stars, but not for larger sources.
     formal = solution.variances + [measured[n].psf_errors[0, 0] for n in frames]
     scale, standards = "", np.isfinite(known)
+    band = next(iter(frames.values())).exposure.info.band
     if standards.any():
+        # Their error is common to all the frames, so is no part of any one's.
         differences = (solution.means - known[:, None])[standards]
         origin, error = robust_mean(-differences, solution.mean_variances[standards], default)
-        formal = formal + error**2
         scale = f"{standards.sum()} reference stars, to {MAG * error:.4f} mag"
+        if MAG * error > FAR:
+            found.warnings.append(f"The reference stars disagree on the scale of {band}: {scale}.")
     elif stated.any():
-        anchors = held if held.any() else stated
+        anchors = np.flatnonzero(held if held.any() else stated)
         origin, error = robust_mean(offsets[anchors], formal[anchors], default)
-        scale = (
-            f"the mean of its stated zero points, which is known to {MAG * error:.3f} mag at best"
-        )
+        basis = "the mean of its stated zero points"
+        scattered = np.ptp(offsets[anchors]) > FAR / MAG < error
+        if scattered and len(solution.means) > 1:
+            # With no majority, the frame whose stars are brightest is the least likely in cloud.
+            best = anchors[offsets[anchors, 0].argmax()]
+            origin, basis = offsets[best], f"that of {frame_title([*frames.values()][best])}"
+            found.warnings.append(
+                f"The stated zero points of {band} disagree, with no clear majority. "
+                f"Its scale is {basis}, the clearest. To choose, give one frame's zeropoint."
+            )
+        scale = f"{basis}, which is known to {MAG * error:.3f} mag at best"
         if len(frames) == 1:
             return scale
     else:
         origin = offsets[0]
     offsets = offsets - origin
-    counts = np.bincount(seen.frames)
+    shared = (np.bincount(seen.stars) > 1) | standards
+    counts = np.bincount(seen.frames, shared[seen.stars]).astype(int)
     # A reference star is known to be steady.
-    taken, variances = settle(
-        offsets, formal, counts + FEWEST_STARS * standards.any(), stated, held, default
+    trusted, discord = counts + FEWEST_STARS * standards.any(), discords(seen, solution)
+    taken, variances, standings = settle(
+        offsets, formal, trusted, discord, stated, held, default, FAR / MAG
     )
-    floors = frame_floors(seen, solution, default)
     for i, number in enumerate(frames):
-        found.errors[number] = MAG * float(np.sqrt(variances[i] + floors[i] ** 2))
+        found.errors[number] = MAG * float(np.sqrt(variances[i] + solution.floors[i] ** 2))
+        found.standings[number] = standings[i]
         if taken[i]:
+            found.measured |= {number} if trusted[i] >= FEWEST_STARS else set()
             found.values[number] += MAG * float(offsets[i, 0])
             change = f", {MAG * offsets[i, 0]:+.3f} from the one stated" * bool(stated[i])
             found.origins[number] = f"{counts[i]} stars{change}"

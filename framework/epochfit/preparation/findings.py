@@ -1,0 +1,52 @@
+"""What a preparation has to say of the frames that could not be taken as they came."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from epochfit.interfaces.reader import Frame
+from epochfit.preparation.agreement import Agreement
+from epochfit.preparation.astrometry import Astrometry
+from epochfit.preparation.pixels import frame_title
+from epochfit.preparation.solving import Standing
+from epochfit.preparation.zeropoints import ZeroPoints
+
+MAX_NAMES = 10
+
+
+def named(titles: Iterable[str]) -> str:
+    """The first few, and a count of the rest."""
+    titles = list(titles)
+    rest = len(titles) - MAX_NAMES
+    return ", ".join(titles[:MAX_NAMES]) + f" and {rest} more" * (rest > 0)
+
+
+def disagreements(
+    frames: Mapping[int, Frame], fluxes: ZeroPoints, places: Astrometry, agreement: Agreement
+) -> Iterator[str]:
+    """Warnings: a sentence for each way in which frames that are kept disagreed with the rest."""
+    for what, standings in (("zero point", fluxes.standings), ("WCS", places.standings)):
+        for standing, outcome in (
+            (Standing.CORRECTED, "so it was corrected"),
+            (Standing.WIDENED, "so its error was widened"),
+        ):
+            if titles := [frame_title(frames[n]) for n, s in standings.items() if s is standing]:
+                yield f"The stars contradict the stated {what} of {named(titles)}, {outcome}."
+    for number, conflict in agreement.conflicts.items():
+        yield f"{frame_title(frames[number])} is kept, as your table places it, but {conflict}."
+    yield from (*fluxes.warnings, *places.warnings)
+
+
+def unchecked(
+    frames: Mapping[int, Frame], fluxes: ZeroPoints, places: Astrometry, agreement: Agreement
+) -> Iterator[str]:
+    """Notes: which frames overlap others, and yet could not be checked against them."""
+    bands = {n: frame.exposure.info.band for n, frame in frames.items()}
+    unscaled = [
+        n
+        for n, others in agreement.overlaps.items()
+        if fluxes.standings[n] is Standing.UNCHECKED and any(bands[m] == bands[n] for m in others)
+    ]
+    unplaced = [n for n in agreement.unconfirmed if not places.stars[n]]
+    for what, numbers in (("place", unplaced), ("zero point", unscaled)):
+        if numbers:
+            titles = named(frame_title(frames[n]) for n in numbers)
+            yield f"Too few shared stars can check the {what} of {titles}, so it stands as stated."
