@@ -27,11 +27,14 @@ _SCALES = {
     **{name: name.lower() for name in ("TDB", "TCB", "TCG")},
 }
 _TAI_MINUS_GPS = 19.0  # seconds
+_FINE_ENOUGH = 1e-8  # days: under a millisecond
 
 
 class _Moment(NamedTuple):
     mjd: float
     origin: str
+    step: float = 0.0
+    """Days in the last digit that is written."""
 
 
 def exposure_time(header: Keywords) -> float | None:
@@ -43,7 +46,7 @@ def exposure_time(header: Keywords) -> float | None:
 
 def mid_exposure(header: Keywords, seconds: float | None, remarks: list[str]) -> tuple[float, str]:
     """The MJD in UTC, or NaN, and its origin. `seconds` is the table's exposure time, if any."""
-    mjd, origin = _middle(header, seconds, remarks)
+    mjd, origin, _ = _middle(header, seconds, remarks)
     system = header.text("TIMESYS").upper().partition("(")[0].strip() or "UTC"
     if math.isnan(mjd) or system in _UNIVERSAL:
         return mjd, origin
@@ -57,38 +60,55 @@ def mid_exposure(header: Keywords, seconds: float | None, remarks: list[str]) ->
 
 
 def _middle(header: Keywords, seconds: float | None, remarks: list[str]) -> _Moment:
-    if middle := next(_moments(header, _MIDDLES), None):
-        return middle
-    start, end = _start(header, remarks), next(_moments(header, _ENDS), None)
+    middles = list(_moments(header, _MIDDLES))
+    if not middles or seconds or exposure_time(header):
+        middles.append(_from_ends(header, seconds, [] if middles else remarks))
+    return _finest(middles)
+
+
+def _finest(moments: list[_Moment]) -> _Moment:
+    """The first, or the same time as another keyword gives it to more digits."""
+    first = moments[0]
+    same = (each for each in moments[1:] if abs(each.mjd - first.mjd) <= first.step)
+    return min((first, *same), key=lambda each: max(each.step, _FINE_ENOUGH))
+
+
+def _from_ends(header: Keywords, seconds: float | None, remarks: list[str]) -> _Moment:
+    start, ends = _start(header, remarks), list(_moments(header, _ENDS))
+    end = _finest(ends) if ends else None
     if start and _SAYS_MIDDLE.search(header.comment(start.origin.split()[0])):
         return start
     source = "exposure_time" if seconds else "EXPTIME" if header.number("EXPTIME") else "XPOSURE"
     half = (seconds or exposure_time(header) or 0.0) / 2 / _DAY
     # Pauses, as between the frames of a stack, make the span longer than the time exposed.
     if start and end and end.mjd > start.mjd + 2 * half + 1 / _DAY:
-        return _Moment((start.mjd + end.mjd) / 2, f"midway from {start.origin} to {end.origin}")
+        origin = f"midway from {start.origin} to {end.origin}"
+        return _Moment((start.mjd + end.mjd) / 2, origin, max(start.step, end.step))
     if start:
-        later = _Moment(start.mjd + half, f"{start.origin} plus half of {source}")
+        later = _Moment(start.mjd + half, f"{start.origin} plus half of {source}", start.step)
         return later if half else start
     if end:
-        return _Moment(end.mjd - half, f"{end.origin} less half of {source}") if half else end
+        earlier = _Moment(end.mjd - half, f"{end.origin} less half of {source}", end.step)
+        return earlier if half else end
     return _Moment(math.nan, "no MJD-AVG, MJD-OBS or ISO DATE-OBS")
 
 
 def _start(header: Keywords, remarks: list[str]) -> _Moment | None:
     """The first start that has a time of day; failing that, the first."""
     starts = list(_moments(header, _STARTS))
-    if timed := [start for start in starts if start.mjd % 1]:
-        return timed[0]
     if not starts:
         return None
+    timed = [start for start in starts if start.mjd % 1]
     # A date goes with the time of day, whereas a whole MJD may have been rounded up.
     day = next((start for start in starts if start.origin.startswith("DATE")), starts[0])
     for key in _CLOCKS:
         with suppress(InputError):
-            if ":" in (clock := header.text(key)):
+            if day.mjd % 1 == 0 and ":" in (clock := header.text(key)):
                 fraction = cells.sexagesimal(clock.removesuffix("Z"), hours=True) / 360
-                return _Moment(day.mjd + fraction, f"{day.origin} and {key}")
+                timed.append(_Moment(day.mjd + fraction, f"{day.origin} and {key}", _step(clock)))
+                break
+    if timed:
+        return _finest(timed)
     if day == starts[0] and day.origin.startswith("DATE") and len(header.text(day.origin)) <= 10:
         remarks.append(
             f"{day.origin} has no time of day, so the mjd may be a day early. "
@@ -105,7 +125,14 @@ def _moments(header: Keywords, keys: tuple[str, ...]) -> Iterator[_Moment]:
             continue
         with suppress(InputError):
             if (mjd := cells.mjd(value)) > 0:
-                yield _Moment(mjd, key)
+                yield _Moment(mjd, key, _step(str(value)))
+
+
+def _step(written: str) -> float:
+    """Days in the last digit of a number of days, a date or a time of day."""
+    decimals = re.search(r"\.(\d+)", written)
+    unit = (1.0, 60 / _DAY, 1 / _DAY)[min(written.count(":"), 2)]
+    return unit / 10 ** len(decimals[1] if decimals else "")
 
 
 def _to_utc(mjd: float, system: str) -> float:

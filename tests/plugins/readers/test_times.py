@@ -48,3 +48,24 @@ def test_the_exposure_time_column(scene):
 def test_an_unknown_time_scale(scene):
     _, (warning,) = read(scene, {"MJD-AVG": MIDDLE.mjd, "TIMESYS": "LOCAL"})
     assert "TIMESYS = 'LOCAL'" in warning
+
+
+@pytest.mark.parametrize("late", [0.0, 0.001])
+@pytest.mark.parametrize("form", ["start", "clock", "middle", "both"])
+def test_the_finer_of_two_times_that_agree(scene, form, late):
+    """A day's thousandths may be rounded or cut short."""
+    start = Time("2023-02-25T03:04:25.678")
+    middle = start.mjd + 30 / 86400
+    coarse, coarse_middle = (round(day // 0.001 / 1000 + late, 3) for day in (start.mjd, middle))
+    cards = {
+        "start": {"MJD-OBS": coarse, "DATE-OBS": start.isot},
+        "clock": {"MJD-OBS": coarse, "DATE-OBS": start.isot[:10], "TIME-OBS": start.isot[11:]},
+        "middle": {"MJD-AVG": coarse_middle, "DATE-AVG": "2023-02-25T03:04:55.678"},
+        "both": {"MJD-AVG": coarse_middle, "DATE-OBS": start.isot},
+    }[form]
+    assert read(scene, cards | {"EXPTIME": 60}) == (pytest.approx(middle, abs=1e-8), ())
+
+
+@pytest.mark.parametrize("date", ["2023-02-25T03:04", "2023-02-25T08:04:25.678"])
+def test_a_date_that_is_coarser_or_disagrees_does_not_replace_the_mjd(scene, date):
+    assert read(scene, {"MJD-OBS": 60000.12807, "DATE-OBS": date})[0] == 60000.12807
