@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from epochfit.plugin import FitsFile, Hdu, InputError, Instrument, Observation
 from epochfit_plugins.readers import cells
+from epochfit_plugins.readers.bands import plain_name
 
 _CALIBRATION = re.compile(r"\b(master ?)?(bias|zero|dark|(sky|dome|twi\w*)? ?flat)", re.I)
 _BAND_KEYS = ("BAND", "FILTER", "FILTER1", "FILTER2", "FILTER01", "FILTNAM1", "ESO INS FILT1 NAME")
@@ -52,7 +53,7 @@ class Generic(Instrument):
 
 def _band(image: Hdu) -> str | None:
     names = (image.text(key) for key in ("FILTNAME", "FILTERS", "FILT"))
-    return re.sub(r"[^\w.+'*-]+", "_", next(filter(None, names), "")).strip("_") or None
+    return plain_name(next(filter(None, names), "")) or None
 
 
 def _pixel_scale(image: Hdu) -> float | None:

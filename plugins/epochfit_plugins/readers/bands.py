@@ -17,6 +17,8 @@ _WHEEL_KEYS = (
     *("ESO INS FILT1 NAME", "ESO INS FILT2 NAME"),
 )
 _EMPTY_SLOT = re.compile(r"(clear|open|empty|none|blank|free|air)(\d?[lsp]?|_.*)|n/a", re.I)
+_NO_NAME = re.compile(r"\W+|n/a", re.I)
+_WORD = re.compile(r"\[[^\]]*\](?!\S)|\S+")  # A forbidden line, such as [S II], is one.
 _SPACE_FILTER = re.compile(r"F\d{3,4}[A-Z]{1,2}\d?")  # as HST and JWST name theirs
 # Words that say whose filter it is, and not which.
 _FAMILY = re.compile(
@@ -24,6 +26,11 @@ _FAMILY = re.compile(
     r"ps1|pan-?starrs|decam|des|hsc|lsst|ztf|wise|vista|(johnson|kron)-cousins|filter|band",
     re.I,
 )
+
+
+def plain_name(text: str) -> str:
+    """A header's name for a filter, with `_` for whatever cannot be in a column's name."""
+    return "_".join(re.findall(r"[\w.+'*-]+", re.sub(r"^\W+", "", text)))
 
 
 def band_name(cell: Any) -> str:
@@ -56,12 +63,13 @@ class Filter:
         """The filter that a header describes."""
         wheels = [key for key in _WHEEL_KEYS if isinstance(header.get(key), str)]
         slots = {key: text for key in (*_NAMING_KEYS, *wheels) if (text := header.text(key))}
+        slots = {key: text for key, text in slots.items() if not _NO_NAME.fullmatch(text)}
         if not slots:
             raise Gap("band", "no band: the header has no BAND or FILTER. Add a band column.")
         filled = {key: text for key, text in slots.items() if not _EMPTY_SLOT.fullmatch(text)}
         keys = list(filled or slots)[:1]
-        words = slots[keys[0]].split()
-        name = words[0]
+        words = [word for word in _WORD.findall(slots[keys[0]]) if plain_name(word)]
+        name = plain_name(words[0])
         if _FAMILY.fullmatch(name) and len(words) > 1:
             name = _joined(words[:2])
         # Such a filter in a second wheel narrows the first, as NIRCam's F470N does F444W.
@@ -69,7 +77,8 @@ class Filter:
             if _SPACE_FILTER.fullmatch(slots[key]) and slots[key] not in name:
                 name = f"{name}-{slots[key]}"
                 keys.append(key)
-        details = _new_words(" ".join(filled.values()).split(), [name, *re.split("[-_]", name)])
+        said = [name, words[0], *re.split("[-_]", name)]
+        details = _new_words(_WORD.findall(" ".join(filled.values())), said)
         return cls(band_name(name), " and ".join(keys), details, camera=_camera(header))
 
     @classmethod
