@@ -190,6 +190,7 @@ class Frames:
     reference: Sources | None = None
     magnitudes: Mapping[str, Array] = field(default_factory=dict)
     """The `reference` stars' AB magnitudes, by band in lower case; NaN where unknown."""
+    warnings: tuple[str, ...] = ()
 
 
 class Reader(Plugin):

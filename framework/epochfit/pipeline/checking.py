@@ -46,6 +46,7 @@ def _describe_frames(config: Config) -> Iterable[str]:
         stated = "" if "zeropoint" in frame.gaps else f", zero point {stated_zeropoint(frame):.2f}"
         yield f"  {row}  {frame.exposure.info.name}: band {frame.exposure.info.band}{stated}{lacks}"
     yield f"Sources: {'to be detected' if found.sources is None else len(found.sources)}"
+    yield from (f"warning: {warning}" for warning in found.warnings)
     yield "No errors found. `run` will prepare these frames first."
 
 

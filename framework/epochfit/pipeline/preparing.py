@@ -118,6 +118,8 @@ def _prepare(
     config = request.load(plugins)
     settings = config.prepare
     found = config.reader.frames(settings.reference)
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=4)
     if not found.frames:
         raise no_frames(found, {})
     adding = settings.detect or ("all" if found.sources is None else "neighbours")
@@ -203,7 +205,8 @@ def _write(
         f"Prepared {len(rows)} of {len(found.frames) + len(found.unreadable)} frames, with "
         f"{listed:,} listed sources and {len(added):,} detected."
     )
-    texts = {CONFIG: config_text(request, models), ACCOUNT: "\n".join([*lines, counts, *notes, ""])}
+    account = "\n".join([*found.warnings, *lines, counts, *notes, ""])
+    texts = {CONFIG: config_text(request, models), ACCOUNT: account}
     for name, text in texts.items():
         with atomic_write(folder / name) as temporary:
             temporary.write_text(text, "utf-8")

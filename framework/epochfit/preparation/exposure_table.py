@@ -174,6 +174,9 @@ def write_csv(columns: Mapping[str, Sequence[Any]], path: Path) -> None:
     """Numbers keep all their digits, and None is an empty cell."""
     with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
+        # A line that starts with # would be a comment.
+        quoting = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
         writer.writerow(columns)
         for row in zip(*columns.values(), strict=True):
-            writer.writerow(cell.item() if isinstance(cell, np.generic) else cell for cell in row)
+            cells = [cell.item() if isinstance(cell, np.generic) else cell for cell in row]
+            (quoting if str(cells[0]).lstrip().startswith("#") else writer).writerow(cells)

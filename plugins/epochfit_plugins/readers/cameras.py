@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,11 @@ from astropy.io import fits
 
 from epochfit.plugin import Array, FitsFile, Hdu, InputError, Instrument, Instruments, Observation
 from epochfit_plugins.readers import cells
-from epochfit_plugins.readers.fits_files import Files, split_reference
+from epochfit_plugins.readers.cell_units import convert_cells
+from epochfit_plugins.readers.fits_files import Files, card, split_reference
+from epochfit_plugins.readers.image_units import ImageUnit
 from epochfit_plugins.readers.problems import Problems, unreadable
-from epochfit_plugins.readers.rows import NOISE
+from epochfit_plugins.readers.rows import NOISE, stated_unit
 from epochfit_plugins.readers.table import Table
 from epochfit_plugins.readers.world import has_wcs
 
@@ -38,6 +40,11 @@ class Camera:
     @property
     def name(self) -> str:
         return self.instrument.name if self.instrument else "generic"
+
+    @property
+    def unit(self) -> ImageUnit:
+        """The image's."""
+        return ImageUnit(self.said.unit or self.said.image.text("BUNIT"))
 
     def computed_noise(self, column: str) -> Callable[[slice, slice], Array] | None:
         """The instrument's own noise map, if it has to be worked out."""
@@ -65,7 +72,8 @@ class Cameras:
         for index, row in enumerate(rows):
             cameras.append(Camera())
             with problems.at(table.place(index)):
-                cameras[-1] = self._complete(row)
+                cameras[-1] = camera = self._complete(table, row)
+                convert_cells(table, row, camera.unit, problems.warnings)
         scales = list(_grid_scales(rows, cameras))
         # A frame with no WCS among others that have one does not put them all on a plain grid.
         if len(scales) == len(rows) and not any("pixel_scale" in row for row in rows):
@@ -81,7 +89,7 @@ class Cameras:
             return instrument, [], " ".join(error.problems)
         return instrument, found, None
 
-    def _complete(self, row: dict[str, Any]) -> Camera:
+    def _complete(self, table: Table, row: dict[str, Any]) -> Camera:
         name, cell = row.get("instrument"), row.get("image")
         if isinstance(cell, str):
             try:
@@ -89,13 +97,17 @@ class Cameras:
             except InputError:  # It is reported when the row is read.
                 return Camera()
             index, (instrument, found, refusal) = image.index, self._ask_of_path(image.path, name)
+            unit = str(card(image.header, "BUNIT") or card(image.primary, "BUNIT") or "")
         else:
             header = row["wcs"] if isinstance(row.get("wcs"), fits.Header) else fits.Header()
             file = FitsFile(Path(), (Hdu(Path(), 0, (2, 2), (header,)),))
             index, (instrument, found, refusal) = 0, self._ask(file, name)
+            unit = stated_unit(table, row, "image")
         said = next((each for each in found if each.image.index == index), None)
         if said is None:
-            return Camera(instrument, refusal=refusal)
+            return Camera(instrument, Observation(image=_NO_IMAGE, unit=unit), refusal=refusal)
+        if unit and not isinstance(cell, str):
+            said = replace(said, unit=unit)
         before = set(row)
         self._fill(row, said, (*_PLAIN, "mask", *(() if before & {*NOISE} else NOISE)))
         own = {c for c in (*NOISE, "mask") if self._is_same(row.get(c), getattr(said, c))}

@@ -148,18 +148,29 @@ def _by_shape(path: Path, head: list[str]) -> _Layout:
 def _rows(
     path: Path, text: str, layout: _Layout, skipped: list[str]
 ) -> Iterator[tuple[int, list[str | None]]]:
-    """Each row's line number and cells. Comments that look like rows are told in `skipped`."""
+    """Each row's line number and cells.
+
+    Comments that look like rows are told in `skipped`, unless there are no other rows.
+    """
     width, line_number = len(layout.headings), layout.start
     named = max((i + 1 for i, heading in enumerate(layout.headings) if heading), default=0)
+    below = (line for line in islice(_lines(text), layout.start, None) if not _RULE.fullmatch(line))
+    all_marked = all(line.lstrip().startswith("#") for line in below)
 
     def lines() -> Iterator[str]:
         nonlocal line_number
         for line in islice(_lines(text), layout.start, None):
             line_number += 1
             if line.lstrip().startswith("#"):
-                if sum(map(cells.is_number, _split(line, layout.delimiter))) > 1:
-                    skipped.append(f"{path}, line {line_number}: skipped, as it starts with #.")
-            elif not _RULE.fullmatch(line):
+                if sum(map(cells.is_number, _split(line, layout.delimiter))) < 2:
+                    continue
+                if not all_marked:
+                    skipped.append(
+                        f"{path}, line {line_number}: skipped, as it starts with #. If that is "
+                        "part of its first cell, put the cell in quotes."
+                    )
+                    continue
+            if not _RULE.fullmatch(line):
                 yield " ".join(line.split()) if layout.delimiter == " " else line
 
     problems = []

@@ -17,7 +17,7 @@ from epochfit_plugins.readers.fits_files import Files, split_reference
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
 from epochfit_plugins.readers.planes import ArrayPlane, FitsPlane
-from epochfit_plugins.readers.problems import Problems
+from epochfit_plugins.readers.problems import Problems, abridged
 from epochfit_plugins.readers.table import Table
 from epochfit_plugins.readers.table_files import load_table
 
@@ -62,6 +62,7 @@ def read_frames(
     entries, files = list(rows.read_rows(table, problems)), Files()
     cameras = Cameras(instruments, files, table.folder).complete(table, entries, problems)
     problems.raise_errors()
+    warnings = rows.column_doubts(table) + problems.warnings
     listed = None if listed is None else load_table(listed, "sources", sources.KNOWN)
     scale = shared_pixel_scale(entries, listed)
     opened, unreadable = [], []
@@ -71,8 +72,14 @@ def read_frames(
             opened.append(_open(row, camera, name, table.folder, files, trust_piff, scale))
         except InputError as error:
             unreadable.append((name, " ".join(error.problems)))
-    bands = name_bands([reading.filter for reading, *_ in opened], [])
+    bands = name_bands([reading.filter for reading, *_ in opened], warnings)
     frames = [_frame(*parts, band, table.folder) for parts, band in zip(opened, bands, strict=True)]
+    if (unknown := sum("band" in frame.gaps for frame in frames)) > 1:
+        warnings.append(
+            f"{unknown} frames name no band, so they are taken to share one, and their zero points "
+            "are adjusted until their stars agree. If their filters differ, that removes the "
+            "colours: give each a FILTER, or list them in a table with a band column."
+        )
     digest = hashlib.sha256((table.digest() + files.digest()).encode())
     found = Frames(frames, "", unreadable)
     if listed and frames:
@@ -82,16 +89,17 @@ def read_frames(
                 f"{listed.name}: no frame has a WCS, so give the sources' x and y, in the first "
                 "frame's pixels from 0. Or add a wcs column to the exposures."
             )
-        catalog = _sources(listed, None if on_sky else scale or 1.0)
+        catalog = _sources(listed, None if on_sky else scale or 1.0, warnings)
         found = replace(found, sources=catalog, source_cells=_other_columns(listed))
         digest.update(listed.digest().encode())
     if reference:
         stars = load_table(reference, "reference", sources.KNOWN)
         names = [name for name in stars.columns if name.startswith("mag_")]
         magnitudes = {name.removeprefix("mag_"): stars.numbers(name) for name in names}
-        found = replace(found, reference=_sources(stars, None), magnitudes=magnitudes)
+        found = replace(found, reference=_sources(stars, None, []), magnitudes=magnitudes)
         digest.update(stars.digest().encode())
-    return replace(found, fingerprint=digest.hexdigest())
+        warnings += stars.warnings
+    return replace(found, fingerprint=digest.hexdigest(), warnings=abridged(warnings))
 
 
 def shared_pixel_scale(entries: list[dict[str, Any]], listed: Table | None) -> float | None:
@@ -173,8 +181,8 @@ def _absolute(cell: Any, folder: Path) -> Any:
     return cell
 
 
-def _sources(table: Table, pixel_scale: float | None) -> Sources:
-    problems = Problems()
+def _sources(table: Table, pixel_scale: float | None, warnings: list[str]) -> Sources:
+    problems = Problems(warnings=warnings)
     found = sources.read_sources(table, pixel_scale, problems)
     problems.raise_errors()
     assert found is not None

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from astropy import units
 
@@ -55,11 +56,23 @@ class ImageUnit:
 
     def nanojanskys(self) -> float | None:
         """nJy in the unit, or nJy per square arcsec if it is `per_area`; None if it is neither."""
+        return self.factor_to(ImageUnit("nJy / arcsec2" if self.per_area else "nJy"))
+
+    def factor_to(self, other: "ImageUnit", power: int = 1) -> float | None:
+        """What turns a value into that power of the `other` unit; None if nothing does."""
+        ours, theirs = self.parsed(), other.parsed()
+        try:
+            return float(ours.to(theirs**power)) if ours and theirs else None
+        except (ValueError, TypeError):
+            return None
+
+    def parsed(self) -> Any:
+        """As an astropy unit, if it is one."""
         text = self.text
         for pattern, spelling in _SPELLINGS.items():
             text = re.sub(pattern, spelling, text, flags=re.IGNORECASE)
         try:
             with warnings.catch_warnings(action="ignore"):
-                return float(units.Unit(text).to("nJy / arcsec2" if self.per_area else "nJy"))
+                return units.Unit(text) if text else None
         except (ValueError, TypeError):
             return None

@@ -1,7 +1,7 @@
 """From the cells of a row that name images to their planes of pixels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ from typing import Any
 from epochfit.plugin import InputError, limits
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.cameras import Camera
+from epochfit_plugins.readers.cell_units import POWERS
 from epochfit_plugins.readers.correlation import given_correlation
-from epochfit_plugins.readers.fits_files import Files, Hdu
+from epochfit_plugins.readers.fits_files import Files, Hdu, card
+from epochfit_plugins.readers.image_units import ImageUnit
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import ArrayPlane, ComputedPlane, FitsPlane, Plane
 from epochfit_plugins.readers.problems import Gap, Problems
@@ -49,13 +51,23 @@ class PlaneReader:
                     )
             self.hdus[column] = hdu
             self._check_choice(column, cell)
-            plane = FitsPlane.of(hdu)
+            plane = self._in_image_unit(column, hdu)
         else:
             plane = ArrayPlane(cell)
         if like and plane.shape != like.shape:
             sizes = [f"{nx} × {ny}" for ny, nx in (plane.shape, like.shape)]
             name = self.hdus.get(column, "the array")
             raise InputError(f"{name} is {sizes[0]} pixels, but the image is {sizes[1]}.")
+        return plane
+
+    def _in_image_unit(self, column: str, hdu: Hdu) -> FitsPlane:
+        """A map whose `BUNIT` is not the right power of a flux may only have kept its image's."""
+        plane, unit = FitsPlane.of(hdu), ImageUnit(str(card(hdu.header, "BUNIT") or ""))
+        if column in POWERS and unit.text and self.camera.unit.nanojanskys():
+            factor = unit.factor_to(self.camera.unit, POWERS[column]) or 1.0
+            if not math.isclose(factor, 1):
+                self.notes.append(f"{column}: multiplied by {factor:.4g}, for its {unit}")
+                return replace(plane, scale=plane.scale * factor, zero=plane.zero * factor)
         return plane
 
     def _check_choice(self, column: str, cell: str) -> None:

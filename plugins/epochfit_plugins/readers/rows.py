@@ -69,21 +69,28 @@ _DOUBTFUL_MJDS = (1900, cells.mjd_of_year(1990))
 
 def check_columns(table: Table, problems: Problems, supplied: Collection[str]) -> None:
     """Refuse a table that lacks a column which is needed, and which no instrument `supplied`."""
-    problems.warnings.extend(table.warnings)
-    slips = table.misspellings(sorted({*OWN, *ERRORS}), KNOWN)
-    problems.warnings.extend(slips)
-    if not _column(table, "mjd") and (name := table.find(*_DOUBTFUL_TIMES)):
-        problems.warnings.append(
-            f"{table.name}: the column '{name}' is not read. Call it mjd if it is mid-exposure."
-        )
-    problems.warnings.extend(_mjd_doubts(table))
+    problems.warnings.extend(column_doubts(table))
     missing = [
         f"{table.name}: needs a column {' or '.join(names)}. It has: {', '.join(table.columns)}."
         for names in (("image",), NOISE, ("psf",))
         if not any(_column(table, name) or name in supplied for name in names)
     ]
     if missing:
-        raise InputError(*missing, *slips)
+        raise InputError(*missing, *_slips(table))
+
+
+def column_doubts(table: Table) -> list[str]:
+    """The warnings of the table itself, and of columns that may not be read as they were meant."""
+    doubts = [*table.warnings, *_slips(table)]
+    if not _column(table, "mjd") and (name := table.find(*_DOUBTFUL_TIMES)):
+        doubts.append(
+            f"{table.name}: the column '{name}' is not read. Call it mjd if it is mid-exposure."
+        )
+    return doubts + _mjd_doubts(table)
+
+
+def _slips(table: Table) -> list[str]:
+    return table.misspellings(sorted({*OWN, *ERRORS}), KNOWN)
 
 
 def _mjd_doubts(table: Table) -> list[str]:
@@ -100,6 +107,12 @@ def _mjd_doubts(table: Table) -> list[str]:
 
 def _column(table: Table, name: str) -> str | None:
     return table.find(name, *ALIASES.get(name, ()))
+
+
+def stated_unit(table: Table, row: dict[str, Any], name: str) -> str:
+    """The unit of a row's cell: that of a `Quantity` or a `CCDData`, or else its column's."""
+    own = getattr(row.get(name), "unit", None)
+    return str(own or table.units.get(_column(table, name) or "", ""))
 
 
 def read_rows(table: Table, problems: Problems) -> Iterator[dict[str, Any]]:

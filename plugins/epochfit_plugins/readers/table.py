@@ -153,6 +153,7 @@ class Table:
                 elif name != "wcs" and (values := _as_array(cell)) is not None:
                     digest.update(np.ascontiguousarray(np.ma.filled(values)).data)
                     digest.update(repr(values.shape).encode())
+                    digest.update(str(getattr(cell, "unit", None) or "").encode())
         return digest.hexdigest()
 
 
