@@ -118,8 +118,7 @@ def _prepare(
     config = request.load(plugins)
     settings = config.prepare
     found = config.reader.frames(settings.reference)
-    for warning in found.warnings:
-        warnings.warn(warning, stacklevel=4)
+    warn(found.warnings, stacklevel=4)
     if not found.frames:
         raise no_frames(found, {})
     adding = settings.detect or ("all" if found.sources is None else "neighbours")
