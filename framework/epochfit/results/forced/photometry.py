@@ -24,11 +24,11 @@ from epochfit.survey.neighbours import masked
 from epochfit.survey.plan import Batch
 
 FLAGS = {
-    Flag.NOT_FITTED: "The run has no samples of this source.",
+    Flag.NOT_FITTED: "The run has no samples of this source, or its fit ran away.",
     Flag.NO_DATA: "No usable pixel shows the source here.",
     Flag.FAILED: "The measurement raised an exception, which was given as a warning.",
     Flag.MASKED: "Most of the source's core is masked, saturated or off the image.",
-    Flag.POOR_FIT: Flag.POOR_FIT.description,
+    Flag.POOR_FIT: "The residuals are too large, in its core or over all of its group's pixels.",
     Flag.EDGE: Flag.EDGE.description,
 }
 
@@ -159,8 +159,11 @@ def _result(
     weights, residual = found.weights[at], found.residual[at].astype(np.float32)
     light = (found.flux[at, None] @ found.templates[at])[:, 0].astype(np.float32)
     template = found.templates[at, member].astype(np.float32)
+    pulls = scaled(residual, light, weights)
+    # Light outside its core still moves its flux, through the sky and the other calibrations.
+    regions = template, np.ones_like(template)
     raised = {
-        Flag.POOR_FIT: are_large(scaled(residual, light, weights), template, weights),
+        Flag.POOR_FIT: any(are_large(pulls, region, weights) for region in regions),
         Flag.MASKED: shares[:, 0].max() < GOOD_CORE,
         Flag.EDGE: shares[:, 2].max() > 0,
     }

@@ -19,6 +19,10 @@ from epochfit.results.run_plugins import RunPlugins
 from epochfit.store.reading import MANIFEST, Store
 from epochfit_registry import InputError
 
+# A galaxy with this many times the radius of its pixels is as flat as the sky across them. It says
+# nothing of the source's light, and its flux is then free to spoil the calibrations.
+RUNAWAY = 10.0
+
 
 @dataclass(frozen=True, eq=False)
 class SharedDraws:
@@ -99,6 +103,11 @@ class Shapes:
             SharedDraws.of(source, description, row * source.weights.shape[1] + inner),
         )
 
+    def ran_away(self, stamp_radius: float) -> bool:
+        """Whether the run flagged it, and it far outgrew the pixels that it was fitted to."""
+        log_radii = self.values[self.central, [first + 2 for first in self.model.ellipses]]
+        return self.suspect and bool((log_radii > np.log(RUNAWAY * stamp_radius)).any())
+
     @property
     def central(self) -> int:
         """The draw that is nearest to the mean."""
@@ -157,7 +166,7 @@ class Origin:
         return self.radii[rows]
 
     def shapes(self, rows: Array, count: int) -> dict[int, Shapes]:
-        """`count` draws of each of `rows` that the run fitted."""
+        """`count` draws of each of `rows` that the run fitted, unless its fit ran away."""
         found = {}
         for label, model in self.models.items():
             own = [row for row in rows.tolist() if self.labels[row] == label]
@@ -166,7 +175,8 @@ class Origin:
             for samples in self.store.chunks(label, self.places[own]):
                 for source in unpack(samples):
                     shapes = Shapes.of(source, samples.description, model, count)
-                    found[row_of[source.fit["id"]]] = shapes
+                    if not shapes.ran_away(source.fit["stamp_radius"] or np.inf):
+                        found[row_of[source.fit["id"]]] = shapes
         return found
 
 
