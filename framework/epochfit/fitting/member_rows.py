@@ -17,7 +17,7 @@ from epochfit.fitting.joint_draws import JointDraws, joint_draws
 from epochfit.fitting.light_curves import rests_on_host, scale_weights
 from epochfit.fitting.sampling import Regime
 from epochfit.fitting.search import index_in, slot_of, with_label
-from epochfit.fitting.shared_rows import shared_cells
+from epochfit.fitting.shared_rows import misfit_cells, shared_cells
 from epochfit.fitting.thresholds import THRESHOLDS
 from epochfit.flags import Flag
 from epochfit.interfaces.format import Description
@@ -114,6 +114,7 @@ class MemberRows:
             "stamp_radius": result.cutout.group.footprints[member, 1],
             **self._best(likeliest, member),
             **shared_cells(result, likeliest, member, self._descriptions[label], self._ids),
+            **misfit_cells(best, likeliest, member, self._descriptions[label]),
             **_image_quality(stack, result.cutout, member, self._descriptions[label].bands),
         }
         return record, flags | self._guards(likeliest, member, len(used)), samples

@@ -52,13 +52,17 @@ class Outcome:
     """Its highest peak, on the likelihood that weighted the draws."""
     sampled: Sampled
     regime: Regime
+    unwidened: Draws | None = None
+    """Its draws as they were before a model's error was added, if one was."""
 
     def widened(self, error: ModelError | None, rng: np.random.Generator) -> "Outcome":
         """With the error of a wrong model added to its draws. The evidence is the model's own."""
         if error is None:
             return self
         draws = error.added_to(self.fit.unknowns, self.sampled.draws, rng)
-        return replace(self, sampled=replace(self.sampled, draws=draws))
+        return replace(
+            self, sampled=replace(self.sampled, draws=draws), unwidened=self.sampled.draws
+        )
 
 
 def sample(

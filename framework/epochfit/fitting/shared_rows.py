@@ -12,11 +12,13 @@ from epochfit.core.elimination import NEGLIGIBLE
 from epochfit.core.linearization import Linearization
 from epochfit.core.nuisance import LIGHT
 from epochfit.core.tangent import Tangent
+from epochfit.core.unknowns import Slot
 from epochfit.fitting.group import Fitted
 from epochfit.fitting.sampling import Outcome
 from epochfit.fitting.search import slot_of, with_label
 from epochfit.interfaces.format import Description
-from epochfit.interfaces.shared_errors import SharedErrors
+from epochfit.interfaces.sampler import Draws
+from epochfit.interfaces.shared_errors import MISFIT_COLUMNS, SharedErrors
 from epochfit.interfaces.wrappers import Hypothesis
 
 # Where the data take less than this share of each error's variance, counting it twice changes
@@ -37,18 +39,9 @@ def shared_cells(
     if not count or _covariance(about, count).diagonal().min() > 1 - UNCONSTRAINED:
         return {}
     slot = slot_of(outcome.fit.unknowns, own, member)
-    draws, n_model = outcome.sampled.draws, description.n_model_parameters
-    values = outcome.fit.unknowns.space.to_values(draws.points)[:, slot.dimensions][:, :n_model]
-    points, columns = values.repeat(draws.coefficients.shape[1], axis=0), np.arange(1 + n_model)
-    size = 1 + n_model
-    if not description.per_exposure:
-        points = np.hstack(
-            [points, draws.coefficients[..., slot.coefficients].reshape(len(points), -1)]
-        )
-        places = np.arange(len(description.bands) * len(description.flux)) + size
-        blocks = [description.bands.index(band) for band in slot.layout.bands]
-        columns = np.append(columns, places.reshape(len(description.bands), -1)[blocks])
-        size += len(places)
+    points = _points(outcome, outcome.sampled.draws, slot, description)
+    columns = np.flatnonzero(np.append(True, present := ~np.isnan(points[0])))
+    points, size = points[:, present], 1 + len(present)
     covariance, found = _Drawn.of(outcome, count).given(points)
     terms = np.zeros((count, size))
     terms[:, columns] = found
@@ -62,6 +55,36 @@ def shared_cells(
         "shared_if_present": SharedErrors(names, covariance, terms).flat,
         "shared_if_absent": SharedErrors(names, *absent).flat,
     }
+
+
+def misfit_cells(
+    outcome: Outcome, own: Hypothesis, member: int, description: Description
+) -> dict[str, Any]:
+    """The error that a galaxy's misfit added to one member's draws. More exposures share it."""
+    if outcome.unwidened is None or description.per_exposure:
+        return {}
+    slot = slot_of(outcome.fit.unknowns, own, member)
+    after, before = (
+        _points(outcome, draws, slot, description)
+        for draws in (outcome.sampled.draws, outcome.unwidened)
+    )
+    weights = outcome.sampled.weights.repeat(outcome.unwidened.coefficients.shape[1])
+    steps = np.nan_to_num(after - before) * np.sqrt(weights / weights.sum())[:, None]
+    modes = np.split(np.linalg.qr(steps, mode="r"), [description.n_model_parameters], axis=1)
+    return {name: part.ravel().tolist() for name, part in zip(MISFIT_COLUMNS, modes, strict=True)}
+
+
+def _points(outcome: Outcome, draws: Draws, slot: Slot, description: Description) -> Array:
+    """(draw × inner, x): the model's parameters and, unless it is variable, its coefficients in the
+    run's bands; NaN for a missing band."""
+    values = outcome.fit.unknowns.space.to_values(draws.points)[:, slot.dimensions]
+    points = values[:, : description.n_model_parameters].repeat(draws.coefficients.shape[1], axis=0)
+    if description.per_exposure:
+        return points
+    blocks = np.full((len(points), len(description.bands), len(description.flux)), np.nan)
+    places = [description.bands.index(band) for band in slot.layout.bands]
+    blocks[:, places] = draws.coefficients[..., slot.coefficients].reshape(-1, *slot.layout.shape)
+    return np.hstack([points, blocks.reshape(len(points), -1)])
 
 
 def _covariance(about: Linearization, count: int) -> Array:

@@ -228,6 +228,19 @@ def fits_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
             "",
             "the same with this source absent, and so with no slopes",
         ),
+        field(
+            "misfit_parameters",
+            pa.list_(real),
+            "",
+            "flattened (mode, model's parameter): the independent errors, each at 1σ, that were "
+            "added to its draws for a galaxy's misfit; null if none were, or if it is variable",
+        ),
+        field(
+            "misfit_coefficients",
+            pa.list_(real),
+            "nJy",
+            "flattened (mode, band, coefficient): the same errors, in the coefficients",
+        ),
         *(field(flag.column, pa.bool_(), "", flag.description) for flag in Flag),
     ]
     return pa.schema(columns, metadata={METADATA_KEY: description.to_json()})

@@ -15,6 +15,8 @@ from epochfit.arrays import Array
 
 # In a name, what follows this lists the sources that a mode's image was made for.
 AROUND = " around "
+# The columns of the fits that hold the error of a galaxy's misfit, which all exposures share too.
+MISFIT_COLUMNS = ("misfit_parameters", "misfit_coefficients")
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ def _describe_frames(config: Config) -> Iterable[str]:
         stated = "" if "zeropoint" in frame.gaps else f", zero point {stated_zeropoint(frame):.2f}"
         yield f"  {row}  {frame.exposure.info.name}: band {frame.exposure.info.band}{stated}{lacks}"
     yield f"Sources: {'to be detected' if found.sources is None else len(found.sources)}"
-    yield from (f"warning: {warning}" for warning in found.warnings)
+    yield from _warning_lines(found.warnings)
     yield "No errors found. `run` will prepare these frames first."
 
 
@@ -83,8 +83,12 @@ def _describe(job: Job) -> Iterable[str]:
         yield f"  {label}: {', '.join(parts)}"
     yield f"Calibrations: {', '.join(plugin.name for plugin in config.calibrations) or 'none'}"
     yield f"Operators: {', '.join(plugin.name for plugin in config.operators) or 'none'}"
-    yield from (f"warning: {said_once(kind)}" for kind in by_kind(job.warnings))
+    yield from _warning_lines(job.warnings)
     yield "No errors found."
+
+
+def _warning_lines(messages: Iterable[str]) -> Iterable[str]:
+    return (f"warning: {said_once(kind)}" for kind in by_kind(messages))
 
 
 def _facts(info: ExposureInfo) -> str:

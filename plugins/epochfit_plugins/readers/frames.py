@@ -17,7 +17,7 @@ from epochfit_plugins.readers.fits_files import Files, split_reference
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
 from epochfit_plugins.readers.planes import ArrayPlane, FitsPlane
-from epochfit_plugins.readers.problems import Problems, abridged
+from epochfit_plugins.readers.problems import Problems
 from epochfit_plugins.readers.table import Table
 from epochfit_plugins.readers.table_files import load_table
 
@@ -99,7 +99,7 @@ def read_frames(
         found = replace(found, reference=_sources(stars, None, []), magnitudes=magnitudes)
         digest.update(stars.digest().encode())
         warnings += stars.warnings
-    return replace(found, fingerprint=digest.hexdigest(), warnings=abridged(warnings))
+    return replace(found, fingerprint=digest.hexdigest(), warnings=tuple(dict.fromkeys(warnings)))
 
 
 def shared_pixel_scale(entries: list[dict[str, Any]], listed: Table | None) -> float | None:

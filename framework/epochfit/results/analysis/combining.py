@@ -21,6 +21,7 @@ from epochfit.interfaces.weights import normalized
 from epochfit.results.analysis.counted_once import CountedOnce
 from epochfit.results.analysis.draws import MIN_ESS, SourceDraws
 from epochfit.results.analysis.priors import FullPrior, flattened
+from epochfit.results.analysis.shared_misfit import SharedMisfit
 from epochfit.results.analysis.surrogate import Surrogate, moments, student
 from epochfit_registry import InputError
 
@@ -75,6 +76,9 @@ def in_bands(source: SourceDraws, own: Sequence[str], bands: Sequence[str]) -> S
         for name in ("best_coefficients", "psf_covariance", "noise")
         if source.fit[name]
     }
+    if modes := source.fit["misfit_coefficients"]:
+        modes = np.reshape(modes, (-1, *source.coefficients.shape[2:]))
+        cells["misfit_coefficients"] = np.nan_to_num(spread(modes, 1)).ravel().tolist()
     if shared := SharedErrors.stored(source.fit):
         others, slopes = np.split(shared.terms, [-source.coefficients[0, 0].size], axis=1)
         slopes = np.nan_to_num(spread(slopes.reshape(len(slopes), len(own), -1), 1))
@@ -170,8 +174,8 @@ def _product(
     space = _Space(prior, replace(prior.layout(first), bands=bands))
     n_values, n_model = len(prior.names), description.n_model_parameters
     size = n_values + int(np.prod(space.layout.shape))
-    likelihoods, precision, information = [], np.zeros((size, size)), np.zeros(size)
-    for source, sampled in zip((first, second), priors, strict=True):
+    likelihoods, precisions, information = [], np.zeros((2, size, size)), np.zeros(size)
+    for source, sampled, precision in zip((first, second), priors, precisions, strict=True):
         values, coefficients = flattened(source)
         points = np.nan_to_num(np.hstack([values, coefficients.reshape(len(values), -1)]))
         if points.shape[1] > MAX_DIMENSION:
@@ -187,11 +191,11 @@ def _product(
         known = likelihood.information * min((source.fit["ess"] or np.inf) / source.kish, 1.0)
         likelihoods.append(replace(likelihood, axes=np.flatnonzero(own)[axes], information=known))
         mean, covariance = moments(points, source.weights.ravel())
-        precision[np.ix_(own, own)] += np.linalg.inv(covariance)
+        precision[np.ix_(own, own)] = np.linalg.inv(covariance)
         information[own] += np.linalg.solve(covariance, mean)
 
     correction = shared.on_axes(n_model, n_values, np.repeat(present, len(description.flux)))
-    mean, covariance = _first_guess(precision, information, correction)
+    mean, covariance = _first_guess(precisions.sum(axis=0), information, correction)
     for _ in range(ADAPTATIONS):
         points, log_proposal = student(mean, covariance, random)
         log_prior_values = space.log_prior(points)
@@ -217,6 +221,14 @@ def _product(
         mean_variance += likelihood.variance(response, every_term=False)
     ess = 1 / mean_variance.mean()
 
+    best, cells = log_posterior.argmax(), {}
+    if misfit := SharedMisfit.of((first, second), list(precisions), present):
+        steps = random.standard_normal(points.shape) @ misfit.lacking
+        steps[best] = 0
+        # A draw that would leave the prior stays where it is.
+        points += steps * np.isfinite(space.log_prior(points + steps))[:, None]
+        log_prior_values, cells = space.log_prior(points), misfit.cells(n_model, n_values, present)
+
     values, coefficients = space.split(points)
     blocks = np.full((len(points), 1, len(present), len(description.flux)), np.nan)
     blocks[:, 0, present] = coefficients
@@ -226,13 +238,13 @@ def _product(
     )
     # No other member of a blend shares these draws.
     names = np.stack([np.full(KEPT_DRAWS, -1), np.arange(KEPT_DRAWS)], axis=-1)
-    best = log_posterior.argmax()
     doubts = {
         Flag.LOW_ESS: ess < MIN_ESS,
         Flag.NOT_CONVERGED: not all(likelihood.fits for likelihood in likelihoods),
     }
     return replace(drawn.resampled(KEPT_DRAWS, random), names=names).noting(
         *(flag for flag, raised in doubts.items() if raised),
+        **cells,
         ess=ess,
         position_limit=prior.position_limit,
         log_evidence=first.fit["log_evidence"] + second.fit["log_evidence"] + log_ratio,
