@@ -201,10 +201,13 @@ def _dithered(sample: Sample) -> tuple[Sample, float]:
 
     Also the step, which is 0 unless neighbours are often equal.
     """
-    changes = np.abs(np.diff(sample.values[sample.weights > 0]))
-    if not _MANY_TIES < np.mean(changes == 0) < 1:
+    values = sample.values[sample.weights > 0]
+    ties = values[1:] == values[:-1]
+    if not _MANY_TIES < np.mean(ties) < 1:
         return sample, 0.0
-    step = float(changes[changes > 0].min())
+    # Counts that were divided by a response tie only at zero, and are a step from that.
+    distances = np.abs(values - np.quantile(values[1:][ties], 0.5, method="lower"))
+    step = float(np.quantile(distances[distances > 0], _MANY_TIES, method="lower"))
     spread = np.random.default_rng(0).uniform(-step / 2, step / 2, sample.values.shape)
     return replace(sample, values=sample.values + spread), step
 

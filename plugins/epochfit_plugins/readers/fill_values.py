@@ -57,7 +57,8 @@ def find_fills(sample: Array, edges: Sequence[Array], noise: float) -> tuple[Fil
     lone = sample[np.isfinite(sample) & ~_repeated(sample, MIN_RUN)]
     commonest = np.unique(lone[:: len(lone) // 20000 | 1], return_counts=True)[1]
     chance = min(max(commonest.max() / commonest.sum(), RARE), 0.99)
-    if chance > 0.25:  # So few counts that long runs of zero are data.
+    # With so few counts, long runs of zero are data.
+    if max(chance, _share_of_zeros(sample)) > 0.25:
         return Fills(), []
     run = max(MIN_RUN, 1 + math.ceil(math.log(CHANCE) / math.log(chance)))
     repeated = np.concatenate([part[_repeated(part, run)] for part in (sample, *edges)])
@@ -68,6 +69,12 @@ def find_fills(sample: Array, edges: Sequence[Array], noise: float) -> tuple[Fil
     if np.count_nonzero(sample == top) >= MIN_RUN and top > np.median(lone) + _PEAK * noise:
         seen, rare = sorted({*seen, top}), sorted({*rare, top})
     return Fills(tuple(rare), tuple(fill for fill in seen if fill not in rare), run), seen
+
+
+def _share_of_zeros(sample: Array) -> float:
+    """Among the neighbours of other values. A filled area has few, and sparse photons have many."""
+    after = sample[:, 1:][np.isfinite(sample[:, :-1]) & (sample[:, :-1] != 0)]
+    return np.count_nonzero(after == 0) / max(np.count_nonzero(np.isfinite(after)), 1)
 
 
 def _in_runs(marked: Array, run: int) -> Array:

@@ -99,19 +99,23 @@ def _listed_nodes(hdu: Hdu) -> tuple[Array, Array, Array]:
 
 
 def _stdpsf_nodes(hdu: Hdu, chip: int | None) -> tuple[Array, Array, Array]:
-    """Positions count from 1, and one that comes twice is the seam between two detectors."""
+    """Positions count from 1, and the last of each detector is at its edge."""
     x, y = _stdpsf_axis(hdu, "IPSFX", "NXPSFS"), _stdpsf_axis(hdu, "JPSFY", "NYPSFS")
     order = np.arange(len(y) * len(x)).reshape(len(y), len(x))
-    across, up = (
-        np.split(np.arange(len(axis)), np.flatnonzero(np.diff(axis) <= 1) + 1) for axis in (x, y)
-    )
+    across, up = _detectors(x), _detectors(y)
     places = _CHIP_PLACES.get(len(across) * len(up), ())
     if places and not 1 <= (chip or 0) <= len(places):
         raise InputError(f"{hdu} is of {len(places)} detectors. Pick one with a psf_chip column.")
     row, column = divmod(places[chip - 1] if places and chip else 0, len(across))
-    x, y = x[across[column]], y[up[row]]
-    order = order[np.ix_(up[row], across[column])]
-    return x - 1 - (x[0] if column else 0), y - 1 - (y[0] if row else 0), order
+    columns, rows = across[column], up[row]
+    left, bottom = x[columns[0] - 1] if column else 0, y[rows[0] - 1] if row else 0
+    return x[columns] - 1 - left, y[rows] - 1 - bottom, order[np.ix_(rows, columns)]
+
+
+def _detectors(nodes: Array) -> list[Array]:
+    """The nodes of each detector along one axis. Two are far closer than the rest at a seam."""
+    steps = np.diff(nodes)
+    return np.split(np.arange(len(nodes)), np.flatnonzero(steps < steps.max(initial=0) / 4) + 1)
 
 
 def _stdpsf_axis(hdu: Hdu, stem: str, count: str) -> Array:
