@@ -29,7 +29,7 @@ INTERNAL = {
         *("parts", "moves", "parameters", "flux", "ellipses", "needs_part_priors", "matrix"),
         *("wander", "check", "for_sampler"),
     },
-    "Instruments": {"of", "members"},
+    "Instruments": {"of", "members", "repeats"},
     "Whitening": {"kernel", "variance", "margin", "stamp", "psf"},
     "Model": {"ellipses"},
     "Parameter": {"share_below"},

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from epochfit.interfaces.fits_file import FitsFile, Hdu
-from epochfit.interfaces.instrument import Instruments, Observation
+from epochfit.interfaces.instrument import Instrument, Instruments, Observation
 from epochfit.wavelengths import usual_wavelength
+from epochfit_registry import InputError
 
 NOISE = ("weight", "variance", "sigma")
 # The endings that say nothing of a file's role, unlike the middle of a.psf.fits.
@@ -72,6 +73,8 @@ class PartReader:
 
     def read(self, file: FitsFile) -> list[Part]:
         """A file's parts. An `InputError` says why an instrument refuses it."""
+        if (creator := file.text("CREATOR")).startswith("epochfit "):
+            raise InputError(f"it is the output of `{creator}`.")
         role, words = self._of_path(file.path)
         if any(hdu.name == "PSF_WCS" for hdu in file):
             return [Part(file.hdus[0], "", "psf", words, "")]
@@ -100,6 +103,8 @@ class PartReader:
         """The observation in each HDU, and whether those are the file's only images."""
         instrument = self._instruments.choose(file)
         is_map = role not in (None, "image")
+        if instrument and not instrument.fallback and role == "psf" and file.images():
+            _refuse_psf(instrument, file)
         if instrument is None or (is_map and len(file.images()) < 2):
             return {}, False
         found = self._instruments.observations(instrument, file)
@@ -125,6 +130,16 @@ class PartReader:
         if own == "image" or (own == "sky" and re.match(r"(IMAGE|SCI)[\W_]", hdu.name)):
             return of_file or "image"
         return own or of_file or "image"
+
+
+def _refuse_psf(instrument: Instrument, file: FitsFile) -> None:
+    """Pass on the instrument's reason, if it says that no exposure can have this PSF."""
+    try:
+        instrument.read_psf(Observation(image=file.images()[0]), file)
+    except InputError:
+        raise
+    except Exception:  # It needs a real exposure, and is asked again when that is read.
+        return
 
 
 def _read_name(name: str, roles: Mapping[str, str]) -> tuple[str | None, tuple[str, ...]]:

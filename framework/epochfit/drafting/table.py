@@ -1,5 +1,6 @@
 """Pairs each image in a folder with its noise map, mask, PSF and sky."""
 
+import math
 import os
 import re
 from collections import Counter, defaultdict
@@ -105,14 +106,14 @@ class _Pairing:
             self._named[part.words].append(part)
 
     def pair(self) -> None:
-        draft, seen, copies = self._draft, set(), defaultdict(list)
-        for image in self._images:
-            if identity := image.said and image.said.identity:
-                if identity in seen:
-                    reason = "Left out, as another product of the same exposure is listed"
-                    draft.left_out[reason].append(image.title)
-                    continue
-                seen.add(identity)
+        draft, copies = self._draft, defaultdict(list)
+        repeats = Instruments.repeats({n: p.said for n, p in enumerate(self._images) if p.said})
+        for number, image in enumerate(self._images):
+            if number in repeats:
+                reason = "Left out, as another product of the same exposure is listed"
+                draft.left_out[reason].append(image.title)
+                self._used.update(hdu.path for hdu in _maps(image.said).values())
+                continue
             draft.rows.append(self._row(image))
             draft.on_sky |= bool(image.hdu.text(*_WCS_KEYS))
             copies[image.words, image.chip, image.hdu.shape].append(image.title)
@@ -172,8 +173,8 @@ class _Pairing:
         return own or found
 
 
-def _maps(said: Observation) -> dict[str, Hdu]:
-    cells = {role: getattr(said, role) for role in (*NOISE, "mask", "psf", "sky")}
+def _maps(said: Observation | None) -> dict[str, Hdu]:
+    cells = {role: getattr(said, role, None) for role in (*NOISE, "mask", "psf", "sky")}
     return {role: cell for role, cell in cells.items() if isinstance(cell, Hdu)}
 
 
@@ -206,7 +207,7 @@ def _gaps(said: Observation, row: dict[str, str]) -> dict[str, str]:
         gaps["band"] = "Give the band of"
     physical = re.search(r"jy|jansky|magg|nmgy", said.unit or image.text("BUNIT"), re.IGNORECASE)
     stated = image.text(*_ZEROPOINT_KEYS) or image.number("FLUXMAG0")
-    if not (physical or stated or said.zeropoint is not None):
+    if not (physical or stated) if said.zeropoint is None else math.isnan(said.zeropoint):
         gaps["zeropoint"] = "Give the zeropoint (the AB magnitude of one image unit) of"
     if not (said.pixel_scale or image.text(*_WCS_KEYS)):
         gaps["pixel_scale"] = (

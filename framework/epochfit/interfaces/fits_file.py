@@ -17,6 +17,10 @@ _PACKINGS = ("", ".fz", ".gz", ".bz2")
 # A bzip2 file takes a second for each 3 MB, from its start to whatever is read. So the last few
 # are kept unpacked, if they are no larger than this.
 _KEPT_BYTES = 2**26
+_LINEAR_WCS = (
+    *("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CDELT1", "CDELT2", "CROTA2"),
+    *(f"{matrix}{i}_{j}" for matrix in ("CD", "PC") for i in (1, 2) for j in (1, 2)),
+)
 
 
 def open_unpacked(path: Path) -> Any:
@@ -80,6 +84,26 @@ class Hdu:
             for name in data.dtype.names or ():
                 data.field(name)
             return data
+
+
+def overlap(first: Hdu, second: Hdu) -> bool:
+    """Whether the middle of either image is on the other. It is taken to be if there is no WCS."""
+    from astropy.wcs import WCS
+
+    def tangent(hdu: Hdu) -> Any:
+        cards = {key: value for key in _LINEAR_WCS if (value := hdu.number(key)) is not None}
+        return WCS(cards | {key: f"{hdu.text(key)[:5]}TAN" for key in ("CTYPE1", "CTYPE2")})
+
+    def holds(image: Hdu, other: Hdu) -> bool:
+        middle = tangent(other).pixel_to_world(other.shape[1] / 2, other.shape[0] / 2)
+        x, y = tangent(image).world_to_pixel(middle)
+        return bool(0 <= x <= image.shape[1] and 0 <= y <= image.shape[0])
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return holds(first, second) or holds(second, first)
+    except (ValueError, TypeError):
+        return True
 
 
 def _card(header: Any, key: str) -> Any:

@@ -1,12 +1,15 @@
 """Instruments: what one camera's files mean."""
 
+import re
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any, ClassVar
 
 from epochfit.arrays import Array
-from epochfit.interfaces.fits_file import FitsFile, Hdu
+from epochfit.interfaces.fits_file import FitsFile, Hdu, overlap
 from epochfit.interfaces.psf_image import PsfImage
 from epochfit_registry import InputError, Plugin, Registry, suggest
 
@@ -45,7 +48,7 @@ class Observation:
     unit: str | None = None
     """In place of `BUNIT`."""
     zeropoint: float | None = None
-    """The magnitude of one image unit."""
+    """The magnitude of one image unit; NaN if the header's keywords seem to give it, and do not."""
     per_second: bool = False
     """Whether `zeropoint` is for one unit a second instead."""
     magnitude_system: str | None = None
@@ -63,7 +66,12 @@ class Observation:
     """Mid-exposure, in UTC."""
     exposure_time: float | None = None
     identity: str | None = None
-    """Shared by all products of one exposure, so that only the first in a folder is listed."""
+    """Shared by all products of one exposure and detector, so that only one of them is fitted."""
+    rank: int = 0
+    """Of the products with one `identity`, the highest is fitted."""
+    made_from: str | None = None
+    """Of a mosaic: a regular expression for the start of its exposures' `identity`. It is left out
+    if any of them is given too."""
 
 
 class Instrument(Plugin, ABC):
@@ -133,6 +141,29 @@ class Instruments:
     def observations(instrument: Instrument, file: FitsFile) -> list[Observation]:
         """Its observations in the file. Whatever goes wrong is an `InputError`."""
         return _asked(instrument, file, "observations")
+
+    @staticmethod
+    def repeats(observations: Mapping[int, Observation]) -> dict[int, int]:
+        """For each that would count an exposure twice, the one that is fitted in its place."""
+        found, products = {}, defaultdict[str, list[int]](list)
+        named = {key: said.identity for key, said in observations.items() if said.identity}
+        for key, said in observations.items():
+            if said.made_from:
+                inputs = re.compile(said.made_from)
+                for other, identity in named.items():
+                    if identity != said.identity and inputs.match(identity):
+                        found.setdefault(key, other)
+        # Of a frame and a cut-out of it, the frame is the better.
+        merit = {key: (said.rank, prod(said.image.shape)) for key, said in observations.items()}
+        for key in sorted(named, key=merit.__getitem__, reverse=True):
+            image, better = observations[key].image, products[named[key]]
+            for other in better:
+                rival = observations[other].image
+                if image.path != rival.path and overlap(image, rival):
+                    found.setdefault(key, other)
+            if key not in found:
+                better.append(key)
+        return found
 
 
 def _asked(instrument: Instrument, file: FitsFile, method: str) -> Any:

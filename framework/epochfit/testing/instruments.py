@@ -103,6 +103,7 @@ def _check_values(said: Observation) -> None:
     for name, (low, high) in ranges.items():
         value = getattr(said, name)
         sound = value is None or (isinstance(value, int | float | np.number) and low < value < high)
+        sound |= name == "zeropoint" and isinstance(value, float) and math.isnan(value)
         require(sound, f"`{name}` is {value!r:.60}, not a number between {low:g} and {high:g}.")
     require(
         (said.magnitude_system or "AB").upper() in ("AB", "VEGA", "ST"),

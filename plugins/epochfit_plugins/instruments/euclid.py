@@ -23,11 +23,7 @@ class Euclid(Instrument):
         return pipeline or is_from(file, "EUCLID", or_else=file.path.name.startswith("EUC_"))
 
     def observations(self, file: FitsFile) -> Iterator[Observation]:
-        if "GRID-PSF" in file.path.name or "CATALOG-PSF" in file.path.name:
-            raise InputError(
-                "it is a Euclid mosaic of PSF stamps. Cut out the stamp nearest your sources and "
-                "give that as psf, or let `epochfit prepare` measure the PSF."
-            )
+        _refuse_stamps(file)
         if re.match(r"EUC_(SIR|LE1)_", file.path.name):
             raise InputError("it holds Euclid spectra or raw data. Use a mosaic or a frame.")
         if re.search(r"[-_](RMS|FLAG|BGMOD|BKG|WGT|PSF)[-_]", file.path.name):
@@ -52,6 +48,17 @@ class Euclid(Instrument):
                     mask=companion(file, image, _MOSAIC, r"MOSAIC-\1-FLAG_\2*.fits"),
                     mask_bits=INVALID,
                 )
+
+    def read_psf(self, observation: Observation, file: FitsFile) -> None:
+        _refuse_stamps(file)
+
+
+def _refuse_stamps(file: FitsFile) -> None:
+    if re.search("(GRID|CATALOG)-PSF", file.path.name):
+        raise InputError(
+            "it is a Euclid mosaic of PSF stamps. Cut out the stamp nearest your sources and "
+            "give that as psf, or let `epochfit prepare` measure the PSF."
+        )
 
 
 def _calibrated(image: Hdu, named: dict[str, Hdu]) -> Observation:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import ClassVar
 
 from epochfit.plugin import FitsFile, Hdu, InputError, Instrument, Observation
@@ -10,9 +11,15 @@ from epochfit_plugins.instruments.headers import bits, companion
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.magnitudes import VEGA_OFFSETS
 
-_MAKER_KEYS = ("TELESCOP", "INSTRUME", "ORIGIN")
+_MAKER_KEYS = ("TELESCOP", "INSTRUME", "ORIGIN", "DATASET", "SURVEY")
 # Of a single exposure: the static defects, saturation in any read, and transient outliers.
 WISE_BAD = bits(*range(8), *range(9, 20), 21, 26, 27, 28)
+# unWISE has one mask for W1 and W2: each band's bright stars, saturation, ghosts, latents, haloes
+# and spikes. Its other bits describe the sky, and W3 and W4 have none.
+UNWISE_BAD = {
+    "1": bits(0, 1, 4, 13, 14, 17, 18, 23, 25, 26, 27, 29),
+    "2": bits(2, 3, 5, 11, 12, 15, 16, 19, 20, 24, 28, 30),
+}
 WISE_WAVELENGTHS = {"1": 3353.0, "2": 4603.0, "3": 11561.0, "4": 22088.0}  # nm
 
 
@@ -26,6 +33,7 @@ class Wise(Instrument):
 
     name: ClassVar[str] = "wise"
     vega_offsets: ClassVar[Mapping[str, float]] = VEGA_OFFSETS["WISE"]
+    words: ClassVar[Mapping[str, str]] = {"msk": "mask"}
 
     def recognizes(self, file: FitsFile) -> bool:
         # Tel Aviv's Wise Observatory has nothing to do with the satellite, whose bands are numbers.
@@ -40,7 +48,7 @@ class Wise(Instrument):
             written = image.text("BAND", "FILTER").partition(" ")[0]
             named = re.search(r"-w([1-4])-", file.path.name)
             number = written[-1:] or (named[1] if named else "")
-            yield Observation(
+            said = Observation(
                 image=image,
                 sigma=companion(file, image, "-int-", "-unc-"),
                 weight=companion(file, image, "-img-", "-invvar-"),
@@ -51,6 +59,26 @@ class Wise(Instrument):
                 wavelength=WISE_WAVELENGTHS.get(number),
                 mjd=image.number("MJD_OBS"),
             )
+            unwise = image.text("UNW_VER") or file.path.name.startswith("unwise-")
+            yield _unwise(file, said, number) if unwise and number else said
+
+
+def _unwise(file: FitsFile, said: Observation, number: str) -> Observation:
+    """A coadd of one epoch, which is a visit of a few days, or of them all."""
+    image = said.image
+    first, last = image.number("MJDMIN"), image.number("MJDMAX")
+    tile, whole = f"unWISE W{number} {image.text('CRVAL1', 'CRVAL2')}", image.get("EPOCH") == -1
+    return replace(
+        said,
+        mask=companion(file, image, r"-w\d-img-[mu]", "-msk"),
+        mask_bits=UNWISE_BAD.get(number, 0),
+        band=f"W{number}",
+        mjd=(first + last) / 2 if first and last else None,
+        identity=f"{tile} {'all' if whole else 'epoch'} {first} {last}" if first else None,
+        # The masked coadd leaves out its inputs' outliers.
+        rank=int("-img-u" not in file.path.name),
+        made_from=f"{re.escape(tile)} epoch" if whole else None,
+    )
 
 
 class TwoMass(Instrument):

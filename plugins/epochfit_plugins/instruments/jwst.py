@@ -3,10 +3,10 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from epochfit.plugin import FitsFile, Hdu, InputError, Instrument, Observation
-from epochfit_plugins.instruments.headers import bits, is_from
+from epochfit_plugins.instruments.headers import bits, is_from, names
 
 # DO_NOT_USE and NON_SCIENCE. The rest, such as JUMP_DET, tell of reads that the ramp fit left out.
 BAD = bits(0, 9)
@@ -14,6 +14,7 @@ _STERADIAN = (648000 / math.pi) ** 2  # square arcsec
 _SPECTRA = re.compile(r"NRS_|MIR_(MRS|LRS)|WFSS|GRISM|SOSS")
 _STDPSF_CHIPS = {f"NRC{'AB'[n // 4]}{n % 4 + 1}": n + 1 for n in range(8)}
 _EXPOSURE = re.compile(r"jw\d{11}_\w{5}_\d{5}_[a-z0-9]+")
+_ASSOCIATION = re.compile(r"jw(\d{5})-o(\d{3})_")  # of a programme's observation
 
 
 class Jwst(Instrument):
@@ -39,7 +40,6 @@ class Jwst(Instrument):
                     "it is a JWST count rate (rate), with no flat field or flux calibration. Use "
                     "the exposure's _cal.fits."
                 )
-            exposure = _EXPOSURE.match(file.path.name)
             yield Observation(
                 image=image,
                 # ERR holds all of the noise, of which each VAR_ plane is one part.
@@ -53,8 +53,29 @@ class Jwst(Instrument):
                 ),
                 pixel_area=_nominal_area(image),
                 exposure_time=image.number("XPOSURE") or image.number("EFFEXPTM"),
-                identity=exposure[0] if exposure else None,
+                **_provenance(file, image),
             )
+
+
+def _provenance(file: FitsFile, image: Hdu) -> dict[str, Any]:
+    """The `identity`, `rank` and `made_from` of an exposure or a mosaic."""
+    called, band = names(file), image.text("FILTER", "PUPIL")
+    table = next((hdu.data() for hdu in file if hdu.name == "HDRTAB"), None)
+    listed = table["FILENAME"] if table is not None and "FILENAME" in table.names else ()
+    inputs = sorted({match[0] for name in listed if (match := _EXPOSURE.search(name))})
+    exposure, association = _EXPOSURE.search(called), _ASSOCIATION.search(called)
+    if inputs and not (exposure and len(inputs) == 1):
+        made_from = "|".join(inputs)
+    elif association:
+        made_from = rf"jw{association[1]}{association[2]}\w+ {re.escape(band)}$"
+    elif not exposure:
+        return {}
+    else:
+        # A crf is the cal, once it is aligned and its outliers are flagged.
+        flagged = "_crf" in called or image.get("S_OUTLIR") == "COMPLETE"
+        rank = -1 if "_i2d" in called or file.after(image, "WHT") else int(flagged)
+        return {"identity": f"{exposure[0]} {band}", "rank": rank}
+    return {"identity": f"mosaic {made_from}", "made_from": made_from}
 
 
 def _nominal_area(image: Hdu) -> float | None:

@@ -1,11 +1,16 @@
 """Pan-STARRS1, after the archive's pages on its images and pixel flags."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import ClassVar
 
-from epochfit.plugin import FitsFile, Instrument, Observation
+from astropy.io import fits
+
+from epochfit.plugin import FitsFile, Hdu, Instrument, Observation
 from epochfit_plugins.instruments.headers import companion
+from epochfit_plugins.readers.keywords import Keywords
+from epochfit_plugins.readers.times import mid_exposure
 
 # All but SUSPECT and CONV.POOR, which mark pixels that may well be sound.
 BAD = 0x7FFF & ~(0x0080 | 0x4000)
@@ -34,4 +39,12 @@ class PanStarrs(Instrument):
                 zeropoint=None if image.text("MAGZERO", "MAGZP") else image.number("FPA.ZP"),
                 per_second=True,
                 band=None if image.get("FILTER") else band or None,
+                mjd=_mid_exposure(image),
             )
+
+
+def _mid_exposure(image: Hdu) -> float | None:
+    """The times are in TAI, though only cut-outs say so."""
+    header = Keywords((*image.headers, fits.Header({"TIMESYS": "TAI"})))
+    mjd, _ = mid_exposure(header, None, [])
+    return None if math.isnan(mjd) else mjd

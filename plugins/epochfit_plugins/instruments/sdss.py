@@ -1,5 +1,6 @@
 """SDSS, after the data model of its corrected frames and its recipe for the PSF."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -30,6 +31,8 @@ DARK_VARIANCES = (
 # What they were before run 1100, and before run 1500.
 EARLY_GAINS = {(2, "u"): 1.595}
 EARLY_DARK_VARIANCES = {(2, "i"): 5.76, (4, "i"): 6.25, (4, "z"): 9.61, (5, "z"): 1.8225}
+# The AB magnitude of one of the survey's nanomaggies, in the bands where it is not 22.5.
+_ZEROPOINTS = {"u": 22.46, "z": 22.52}
 _ROWS_A_SECOND = 2048 / 53.907456  # of the drift scan
 _TAI_MINUS_UTC = 32.0  # seconds; it was within one of this throughout the survey
 _PSF_POSITION_SCALE = 1e-3
@@ -55,6 +58,7 @@ class Sdss(Instrument):
                     "or later."
                 )
             psfs = _ps_field(file, image)
+            in_nanomaggies = re.match("nano-?magg|nmgy", image.text("BUNIT"), re.IGNORECASE)
             whole = len(file.hdus) > 2 and file.hdus[1].shape == image.shape[1:]
             counts = file.hdus[1].data() if whole else image.number("NMGY")
             yield Observation(
@@ -62,6 +66,7 @@ class Sdss(Instrument):
                 variance=file.hdus[2] if whole else None,
                 gain=None if counts is None else _detector(image, psfs)[0] / float(np.mean(counts)),
                 psf=psfs.hdus[1 + BANDS.index(image.text("FILTER"))] if psfs else None,
+                zeropoint=_ZEROPOINTS.get(image.text("FILTER")) if in_nanomaggies else None,
                 mjd=_mid_exposure(image),
             )
 

@@ -47,4 +47,5 @@ class Ztf(Instrument):
                 identity=f"{file.path.name[: match.start()]} {product == 'refimg'}"
                 if match
                 else None,
+                rank=int(product == "sciimg"),
             )

@@ -18,8 +18,10 @@ from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
 from epochfit_plugins.readers.planes import ArrayPlane, FitsPlane
 from epochfit_plugins.readers.problems import Problems
+from epochfit_plugins.readers.repeats import repeats
 from epochfit_plugins.readers.table import Table
 from epochfit_plugins.readers.table_files import load_table
+from epochfit_plugins.readers.zeropoints import misleading_keywords
 
 # What lets the rest of a row be read, for each thing that it may lack.
 STAND_INS: dict[str, dict[str, Any]] = {
@@ -65,22 +67,33 @@ def read_frames(
     warnings = rows.column_doubts(table) + problems.warnings
     listed = None if listed is None else load_table(listed, "sources", sources.KNOWN)
     scale = shared_pixel_scale(entries, listed)
-    opened, unreadable = [], []
+    opened, said, unreadable = [], [], []
     for index, (row, camera) in enumerate(zip(entries, cameras, strict=True)):
         name = row["image"] if isinstance(row.get("image"), str) else f"exposure {index}"
         try:
             opened.append(_open(row, camera, name, table.folder, files, trust_piff, scale))
+            said.append(camera.said)
         except InputError as error:
             unreadable.append((name, " ".join(error.problems)))
     bands = name_bands([reading.filter for reading, *_ in opened], warnings)
     frames = [_frame(*parts, band, table.folder) for parts, band in zip(opened, bands, strict=True)]
-    if (unknown := sum("band" in frame.gaps for frame in frames)) > 1:
+    repeated = repeats([f.exposure for f in frames], said, [len(f.gaps) for f in frames])
+    warnings += [f"{frames[row].exposure.info.name}: {why}" for row, why in repeated.items()]
+    warnings += [
+        f"{frame.exposure.info.name}: {doubt}"
+        for frame, each in zip(frames, said, strict=True)
+        if "zeropoint" in frame.gaps and (doubt := misleading_keywords(each))
+    ]
+    frames = [frame for row, frame in enumerate(frames) if row not in repeated]
+    # Some pipelines write the word, as the stand-in does.
+    if (unknown := sum(f.exposure.info.band.strip("_").lower() == "unknown" for f in frames)) > 1:
         warnings.append(
             f"{unknown} frames name no band, so they are taken to share one, and their zero points "
             "are adjusted until their stars agree. If their filters differ, that removes the "
             "colours: give each a FILTER, or list them in a table with a band column."
         )
     digest = hashlib.sha256((table.digest() + files.digest()).encode())
+    digest.update(repr(list(repeated)).encode() * bool(repeated))
     found = Frames(frames, "", unreadable)
     if listed and frames:
         on_sky = any(frame.centre is not None for frame in frames)

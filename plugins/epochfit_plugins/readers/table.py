@@ -58,6 +58,8 @@ class Table:
     """The line of each row in a text file."""
     mark: cells.DecimalMark = "."
     warnings: tuple[str, ...] = ()
+    taken: Sequence[int] | None = None
+    """The rows, by which a `place` is asked for, if some were left out."""
 
     @classmethod
     def of(
@@ -80,6 +82,7 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
+        row = row if self.taken is None else self.taken[row]
         if self.lines is None:
             return f"{self.name}, row {row + 1}"
         return f"{self.name}, line {self.lines[row]}"

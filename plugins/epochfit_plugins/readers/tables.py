@@ -21,6 +21,7 @@ from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
 from epochfit_plugins.readers.motions import motion_doubts
 from epochfit_plugins.readers.problems import Problems
+from epochfit_plugins.readers.repeats import repeats
 from epochfit_plugins.readers.source_checks import source_doubts
 from epochfit_plugins.readers.table_files import load_table
 
@@ -98,6 +99,21 @@ class Tables(Reader):
         warnings: list[str] = []
         bands = name_bands([reading.filter for reading in readings], warnings)
         exposures = list(map(_in_band, readings, bands))
+        digest = hashlib.sha256((table.digest() + files.digest()).encode())
+        digest.update(sources.sources_digest(found).encode())
+        for reading, band, row in zip(readings, bands, entries, strict=True):
+            digest.update(_interpretation(reading, band, row).encode())
+        if repeated := repeats(exposures, [camera.said for camera in cameras]):
+            digest.update(repr(list(repeated)).encode())
+            warnings += [
+                f"{table.place(row)} ({exposures[row].info.name}): {reason}"
+                for row, reason in repeated.items()
+            ]
+            kept = [row for row in range(len(exposures)) if row not in repeated]
+            table = replace(table, taken=kept)
+            exposures, readings = [exposures[r] for r in kept], [readings[r] for r in kept]
+            bands = [bands[row] for row in kept]
+            placements = [each for row, each in enumerate(placements) if row not in repeated]
         warnings += [
             *source_doubts(listed, found, [exposure.mapping for exposure in exposures]),
             *motion_doubts(listed, found, exposures),
@@ -106,10 +122,6 @@ class Tables(Reader):
             *problems.warnings,
             *cross_checks.coverage_doubts(table, found, exposures),
         ]
-        digest = hashlib.sha256((table.digest() + files.digest()).encode())
-        digest.update(sources.sources_digest(found).encode())
-        for reading, band, row in zip(readings, bands, entries, strict=True):
-            digest.update(_interpretation(reading, band, row).encode())
         return Survey(
             found, exposures, digest.hexdigest(), tuple(dict.fromkeys(warnings)), files.sampled
         )

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from epochfit.plugin import InputError
+from epochfit.plugin import InputError, Observation
 from epochfit_plugins.readers import magnitudes
 from epochfit_plugins.readers.bands import Filter
 from epochfit_plugins.readers.cameras import Camera
@@ -31,6 +31,17 @@ _UNUSED_MAGZPT = (
     " MAGZPT is not used: it is often for one second, or on Vega's system, and its comment does "
     "not say. For counts in t seconds, add 2.5 log10(t) to a zero point for one second."
 )
+
+
+def misleading_keywords(said: Observation) -> str | None:
+    """What to tell the user, if the instrument says that the header's zero point is none."""
+    keys = [key for key in _KEYS if said.image.text(key)]
+    if keys and said.zeropoint is not None and math.isnan(said.zeropoint):
+        return (
+            f"this camera's {keys[0]} is not the magnitude of one image unit, and is not used. "
+            "Give the survey's calibrated value in a zeropoint column, or give reference stars."
+        )
+    return None
 
 
 @dataclass(frozen=True)
@@ -91,10 +102,15 @@ class ZeroPointReader:
         listed = ZeroPoint(magnitudes.flux_scale(self.row["zeropoint"]), "the table")
         if "magnitude_system" in self.row:
             listed = self._in_ab(listed, self.row["magnitude_system"], remarks)
-        self._check_copied(listed, remarks)
+        if not (doubt := misleading_keywords(self.camera.said)):
+            self._check_copied(listed, remarks)
+        elif any(abs(v - self.row["zeropoint"]) < _SAME for v in self._stated().values()):
+            remarks.append(f"{_COPIED} keyword, but {doubt}")
         return listed
 
     def _from_header(self, remarks: list[str]) -> ZeroPoint:
+        if doubt := misleading_keywords(self.camera.said):
+            raise Gap("zeropoint", f"no zero point: {doubt}")
         if known := self._from_instrument(remarks):
             return known
         stated, used = self._stated(), None
@@ -124,9 +140,11 @@ class ZeroPointReader:
 
     def _from_instrument(self, remarks: list[str]) -> ZeroPoint | None:
         said = self.camera.said
-        if said.zeropoint is None:
+        if said.zeropoint is None or math.isnan(said.zeropoint):
             return None
         found = ZeroPoint(magnitudes.flux_scale(said.zeropoint), f"instrument {self.camera.name}")
+        if (physical := self._from_unit()) and abs(said.zeropoint - physical.magnitude) > _SAME:
+            found = physical.plus(said.zeropoint - physical.magnitude, f"by the {found.origin}")
         if said.per_second:
             found = self._for_whole_exposure(found, remarks)
         return self._in_ab(found, self._system(None) or "AB", remarks)

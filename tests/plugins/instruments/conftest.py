@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from epochfit.init_config import write_config
 from epochfit_plugins.readers.tables import Tables
-from plugins.readers.conftest import Scene
+from plugins.readers.conftest import Scene, scene  # noqa: F401 (a fixture)
 
 
 class Archive:
@@ -16,16 +16,16 @@ class Archive:
 
     def __init__(self, folder):
         self.folder = folder
-        self.sky = np.random.default_rng(0).normal(0, self.sigma, (self.side, self.side))
+        self.shape, self.rng = (self.side, self.side), np.random.default_rng(0)
         y, x = np.mgrid[-12:13, -12:13]
         self.psf = np.exp(-(x**2 + y**2) / 8)
 
     def image(self, name=None, **cards):
         header = Scene.tangent(CRPIX1=24.0, CRPIX2=24.0, **cards)
-        return fits.ImageHDU(self.sky, header, name)
+        return fits.ImageHDU(self.rng.normal(0, self.sigma, self.shape), header, name)
 
     def plane(self, value, name=None, **cards):
-        return fits.ImageHDU(np.full(self.sky.shape, value), fits.Header(cards), name)
+        return fits.ImageHDU(np.full(self.shape, value), fits.Header(cards), name)
 
     def flags(self, values, name=None, **cards):
         """The `values` lie along the first row."""
@@ -45,8 +45,11 @@ class Archive:
         with warnings.catch_warnings(action="ignore"):
             return write_config(self.folder, self.folder).read_text()
 
-    def read(self, psf=True):
+    def read(self, psf=True, zeropoint=None):
         self.draft(psf)
+        if zeropoint:  # It is the last column, and was left to be filled.
+            table = self.folder / "exposures.csv"
+            table.write_text(table.read_text().replace(",\n", f",{zeropoint}\n"))
         sources = {"id": [1], "ra": [150.0], "dec": [2.0]}
         return Tables(exposures=self.folder / "exposures.csv", sources=sources).read().exposures
 

@@ -29,11 +29,13 @@ def test_jwst_takes_the_whole_error_and_one_product_of_an_exposure(archive):
 
 
 def test_hst_has_an_exposure_for_each_chip_and_none_for_a_distortion_table(archive):
-    chip = [archive.image("SCI", BUNIT="ELECTRONS", **SENSITIVITY), archive.plane(2.0, "ERR")]
-    chip.append(archive.flags([4096, 64, 256], "DQ"))
+    chips = []
+    for _ in range(2):
+        chips += [archive.image("SCI", BUNIT="ELECTRONS", **SENSITIVITY), archive.plane(2.0, "ERR")]
+        chips.append(archive.flags([4096, 64, 256], "DQ"))
     table = fits.ImageHDU(np.zeros((32, 64)), name="D2IMARR")
     for product in ("flc", "flt"):
-        archive.write(f"j8pu0y01q_{product}.fits", *chip, *(h.copy() for h in chip), table, **HST)
+        archive.write(f"j8pu0y01q_{product}.fits", *chips, table, **HST)
     exposures = archive.read()
     assert [each.info.name for each in exposures] == [f"j8pu0y01q_flc.fits[{n}]" for n in (1, 4)]
     archive.expect(exposures[1], "F814W", HST_ZEROPOINT + 5, [1, 0, 1])
@@ -121,7 +123,7 @@ def test_the_legacy_surveys_cameras(archive, camera):
     archive.write("k_oow_z.fits", *weights, PRODTYPE="wtmap", **cards)
     archive.write("k_ood_z.fits", archive.flags([], "CCD1"), archive.flags([4], "CCD2"), **cards)
     archive.write("k_e.fits", archive.plane(90.0), PRODTYPE="expmap", **cards)
-    _, second = archive.read()
+    _, second = archive.read(zeropoint=None if camera == "DECam" else 29)
     archive.expect(second, "z", 29, [1])
 
 

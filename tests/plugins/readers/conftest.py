@@ -25,9 +25,12 @@ class Scene:
         canvas = galsim.ImageD(120, 100, scale=1, xmin=0, ymin=0)
         for x, y in self.pixels:
             star.withFlux(2e4).drawImage(canvas, center=(x, y), add_to_image=True)
-        noise = np.random.default_rng(1).normal(self.sky, self.sigma, (100, 120))
-        # Whole numbers, so that every stored form holds the same values.
-        self.image = np.rint(canvas.array + noise)
+        self._stars, self._rng = canvas.array, np.random.default_rng(1)
+        self.image = self.expose()
+
+    def expose(self):
+        """The stars with new noise, in whole numbers so that every stored form holds the same."""
+        return np.rint(self._stars + self._rng.normal(self.sky, self.sigma, (100, 120)))
 
     @staticmethod
     def tangent(ra=150.0, dec=2.0, parity=-1, **cards):

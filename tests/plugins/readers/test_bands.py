@@ -6,7 +6,7 @@ DECAM_G = "g DECam SDSS c0001 4720.0 1520.0"
 
 
 def read(scene, *headers, **cells):
-    images = [scene.write(f"{n}.fits", scene.image, **cards) for n, cards in enumerate(headers)]
+    images = [scene.write(f"{n}.fits", scene.expose(), **cards) for n, cards in enumerate(headers)]
     survey = scene.read(exposures=[scene.row(image=i, **{"band": None, **cells}) for i in images])
     return [exposure.info.band for exposure in survey.exposures], survey.warnings
 

@@ -45,7 +45,7 @@ def test_dithered_images_that_are_taken_to_share_a_grid(scene):
     def warnings(crpix):
         images = (
             scene.write("a.fits", scene.image),
-            scene.write("b.fits", scene.image, CRPIX1=crpix),
+            scene.write("b.fits", scene.expose(), CRPIX1=crpix),
         )
         exposures = [scene.row(image=image, pixel_scale=0.2) for image in images]
         return scene.read(sources(scene, x=[30, 90, 3], y=[25, 70, 96]), exposures).warnings

@@ -1,6 +1,5 @@
 """What the tables say reaches a preparation whole, and so do the doubts about them."""
 
-import numpy as np
 import pytest
 
 import epochfit
@@ -30,8 +29,7 @@ def test_a_preparation_tells_of_a_row_that_it_skips(scene):
 
 
 def test_frames_of_no_known_band_are_not_tied_in_silence(scene):
-    noise = np.random.default_rng(2).normal(0, scene.sigma, scene.image.shape)
-    rows = [scene.row(image=image, band=None) for image in (scene.image, scene.image + noise)]
+    rows = [scene.row(image=scene.expose(), band=None) for _ in range(2)]
     (warning,) = Tables(exposures=rows).frames().warnings
     assert "2 frames name no band" in warning
     assert not Tables(exposures=rows[:1]).frames().warnings

@@ -68,3 +68,13 @@ def test_a_grid_that_is_not_one_is_refused(scene):
     path = scene.save("g.fits", fits.PrimaryHDU(cube([(0, 0), (9, 5)]), fits.Header(cards)))
     with pytest.raises(InputError, match="not a rectangular grid"):
         scene.read(psf=path)
+
+
+@pytest.mark.parametrize(
+    ("chip", "corner"), [(1, (800, 800)), (2, (0, 800)), (3, (0, 0)), (4, (800, 0))]
+)
+def test_wfpc2s_grid_is_split_at_800(scene, chip, corner):
+    nodes = [50, 425, 800, 850, 1225, 1600]
+    image = scene.write("a.fits", scene.image, TELESCOP="HST", INSTRUME="WFPC2", DETECTOR=chip)
+    (psf,) = at(scene.exposure(image=image, psf=stdpsf(scene, nodes, nodes)), (100, 70))
+    assert variances(psf) == pytest.approx(16 + np.add(corner, (100, 70)) / 400, abs=1e-3)

@@ -146,7 +146,7 @@ def test_a_sky_that_only_the_exposure_time_makes_believable(scene):
 
 def test_one_exposure_far_shallower_than_the_rest(scene):
     def warnings(seconds):
-        rows = [scene.row(sky=0, image=scene.image - scene.sky) for _ in range(3)]
+        rows = [scene.row(sky=0, image=scene.expose() - scene.sky) for _ in range(3)]
         rows[1]["zeropoint"] -= 2.5 * np.log10(30)
         times = (30, seconds, 30)
         return scene.read(
