@@ -5,7 +5,7 @@ They conflict if most of what one should show is missing, or is far too faint or
 Otherwise neither can vouch for the other, as where they barely overlap.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,7 +26,7 @@ from epochfit.preparation.selection import WITNESS_SNR
 WITNESSES = 6  # the frames with which each is compared
 BRIGHTEST = 30  # the sources of each frame that are sought on the other
 FEWEST_FAULTS = 2  # One source alone may have varied or moved.
-# A galaxy's Gaussian flux changes with the seeing, but by less than this factor.
+# Gaussian fluxes are rough. In like seeing they agree to this factor, and otherwise less well.
 FLUX_RATIO = 1.5
 MUCH_SHALLOWER, MUCH_COARSER = 10.0, 3.0  # ratios of limiting fluxes, and of FWHMs
 
@@ -102,12 +102,8 @@ def check_agreement(
     extractions: Mapping[int, Extraction],
     calibrated: Mapping[int, Calibrated],
     registration: Registration,
-    scaled: Collection[int],
 ) -> Agreement:
-    """Frames are accepted from the best attested down, unless those accepted are against them.
-
-    Stars have already set the zero points of the `scaled` frames.
-    """
+    """Frames are accepted from the best attested down, unless those accepted are against them."""
     views = {n: _View(frames[n], extractions[n], known) for n, known in calibrated.items()}
     seen = np.bincount(np.concatenate([registration.objects[n] for n in views]))
     # How many other frames show its sources; and then how clear it is.
@@ -121,8 +117,7 @@ def check_agreement(
     ).items():
         for m in others:
             if m not in results[n]:
-                found = _compare(views[n], views[m], n in scaled and m in scaled)
-                results[n][m] = results[m][n] = found
+                results[n][m] = results[m][n] = _compare(views[n], views[m])
     votes = {n: sum(result.agree for result in own.values()) for n, own in results.items()}
     accepted, conflicts = set[int](), {}
     for n in sorted(views, key=lambda n: (votes[n], support[n]), reverse=True):
@@ -157,7 +152,7 @@ def _witnesses(views: Mapping[int, _View], order: list[int]) -> dict[int, list[i
     return found
 
 
-def _compare(first: _View, second: _View, scaled: bool) -> Comparison:
+def _compare(first: _View, second: _View) -> Comparison:
     (shown, chance, ratios), (back, chance_back, _) = _seek(first, second), _seek(second, first)
     coincide = any(
         binom.sf(found.sum() - 1, len(found), odds) < FALSE_MATCH
@@ -174,13 +169,11 @@ def _compare(first: _View, second: _View, scaled: bool) -> Comparison:
             conflict=f"its sources: of {len(shown) + len(back)} that both should show, {missing} "
             "are on only one. Cloud, or a wrong WCS, would do that"
         )
-    if same_band and not scaled and len(ratios) >= FEWEST_FAULTS:
+    if same_band and len(ratios) >= FEWEST_FAULTS:
         low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75], method="nearest")
-        if low > FLUX_RATIO or high < 1 / FLUX_RATIO:
-            return Comparison(
-                conflict=f"its fluxes, by a factor of {max(middle, 1 / middle):.2g}, and too few "
-                "stars can correct that"
-            )
+        narrow, wide = sorted([first.sigma, second.sigma])
+        if max(low, 1 / high) > FLUX_RATIO * np.sqrt(wide / narrow):
+            return Comparison(conflict=f"its fluxes, by a factor of {max(middle, 1 / middle):.2g}")
     return Comparison(coincide)
 
 

@@ -134,7 +134,8 @@ def _denials(
         for other in blobs:
             if not len(lone) or witnesses.min() >= 2:
                 break
-            if other != number and frames[other].exposure.info.band == band:
+            same_field = registration.anchors[other] == registration.anchors[number]
+            if other != number and same_field and frames[other].exposure.info.band == band:
                 bright = own.snr[lone] * depths[other] / depths[number] > WITNESS_SNR
                 witnesses += bright & placements[other].covers(sky, -5)
         # One witness may be masked just there.

@@ -101,7 +101,7 @@ def prepare_frames(
             n: _calibrated(frames[n], extractions[n], own, places.placements[n], fluxes.values[n])
             for n, own in measured.items()
         }
-        agreement = check_agreement(frames, extractions, calibrated, registration, fluxes.measured)
+        agreement = check_agreement(frames, extractions, calibrated, registration)
         rejected = {
             n: Unusable(conflict)
             for n, conflict in agreement.conflicts.items()

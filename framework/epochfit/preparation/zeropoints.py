@@ -35,8 +35,6 @@ class ZeroPoints:
     errors: dict[int, float] = field(default_factory=dict)
     origins: dict[int, str] = field(default_factory=dict)
     standings: dict[int, Standing] = field(default_factory=dict)
-    measured: set[int] = field(default_factory=set)
-    """The frames whose values come from their stars."""
     warnings: list[str] = field(default_factory=list)
     failures: dict[int, Unusable] = field(default_factory=dict)
     relative: list[str] = field(default_factory=list)
@@ -159,7 +157,6 @@ def _calibrate_set(
         found.errors[number] = MAG * float(np.sqrt(variances[i] + solution.floors[i] ** 2))
         found.standings[number] = standings[i]
         if taken[i]:
-            found.measured |= {number} if trusted[i] >= FEWEST_STARS else set()
             found.values[number] += MAG * float(offsets[i, 0])
             change = f", {MAG * offsets[i, 0]:+.3f} from the one stated" * bool(stated[i])
             found.origins[number] = f"{counts[i]} stars{change}"
