@@ -12,7 +12,7 @@ from epochfit.plugin import to_plane
 from galsim_survey import ZEROPOINT
 from ordinary_sky import BANDS, CENTRE, SCALE, SKY, Population
 
-HALF, MARGIN = 128, 10  # pixels; no dither is wider than the margin
+REACH, MARGIN = 128, 10  # pixels: sources lie in a square of 256, and no dither exceeds the margin
 SPOILS = ("cloud", "trail", "defocus", "field", "far WCS", "near WCS", "turned WCS", "zero point")
 FAINTEST, BRIGHTEST = 12.0, 400.0  # S/N on one clear frame
 LEAST_STARS = 4  # With no stars, bare frames have no PSF, and are refused.
@@ -46,13 +46,14 @@ class Folder:
 
     def write(self, path):
         rng = np.random.default_rng([self.seed, 1])
+        half = int(REACH + MARGIN + 2 * self.seeing)
         path.mkdir(parents=True)
         for i, shot in enumerate(self.shots):
             sky = self.sky
             if i == self.spoilt and self.spoil == "field":
                 sky = _sky(rng, round(len(sky.flux) * rng.uniform(0.8, 1.25)), self.seeing)
-            header = shot.header(HALF, 60000.0 + i)
-            fits.writeto(path / f"{i:02d}.fits", expose(sky, shot, HALF, rng), header)
+            header = shot.header(half, 60000.0 + i)
+            fits.writeto(path / f"{i:02d}.fits", expose(sky, shot, half, rng), header)
         return path
 
     @property
@@ -89,7 +90,7 @@ class Folder:
 
 def _sky(rng, count, seeing):
     """Two in three are stars, and the rest discs. All stay on every frame, however it turns."""
-    reach = (HALF - MARGIN - 2 * seeing) * SCALE
+    reach = REACH * SCALE
     radii = np.where(rng.random(count) < 1 / 3, rng.uniform(0.4, 1.2, count) * seeing, 0.0)
     radii[:LEAST_STARS] = 0
     snr = FAINTEST * (BRIGHTEST / FAINTEST) ** rng.random(count) ** 2
@@ -120,7 +121,7 @@ def _shot(rng, band, seeing):
 
 def _spoilt(rng, shot, spoil):
     clear, turn = np.exp(rng.uniform(np.log(0.01), np.log(0.6))), rng.uniform(0, 2 * np.pi)
-    side = 2 * HALF * SCALE * np.array([np.cos(turn), np.sin(turn)])
+    side = 2 * REACH * SCALE * np.array([np.cos(turn), np.sin(turn)])
     changes = {
         "cloud": {"throughput": clear, "zeropoint_error": -2.5 * np.log10(clear)},
         "trail": {"trail": shot.fwhm * rng.uniform(2, 8)},

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from epochfit.config import Config
 from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.reader import Frames
-from epochfit.notices import warn
+from epochfit.notices import some_of, warn
 from epochfit.pipeline.folder import CURE
 from epochfit.pipeline.inputs import ConfigSource, Request
 from epochfit.pipeline.pools import Workforce, progress_bar
@@ -32,7 +32,6 @@ from epochfit.pipeline.prepared_config import (
 from epochfit.pipeline.workers import MAX_ATTEMPTS, Pool, WorkerError, distribute
 from epochfit.preparation import checkpoints
 from epochfit.preparation.exposure_table import as_columns, exposure_rows, write_csv
-from epochfit.preparation.findings import named
 from epochfit.preparation.pixels import Unusable, frame_title
 from epochfit.preparation.source_list import listed_columns, with_added
 from epochfit.preparation.steps import Prepared, no_frames, prepare_frames
@@ -237,7 +236,7 @@ def _notes(found: Frames, prepared: Prepared) -> list[str]:
             notes.append("No pixel_scale was given, so a pixel is taken as 1 arcsec.")
     lost = [frame_title(found.frames[number]) for number in sorted(prepared.left_out)]
     if lost := lost + [name.rpartition("/")[2] for name, _ in found.unreadable]:
-        notes.append(f"Frames left out: {len(lost)} ({named(lost)}); {ACCOUNT} says why.")
+        notes.append(f"Frames left out: {len(lost)} ({some_of(lost)}); {ACCOUNT} says why.")
     return [*notes, *prepared.warnings, *prepared.notes]
 
 

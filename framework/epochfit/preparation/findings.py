@@ -1,22 +1,14 @@
 """What a preparation has to say of the frames that could not be taken as they came."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from epochfit.interfaces.reader import Frame
+from epochfit.notices import some_of
 from epochfit.preparation.agreement import Agreement
 from epochfit.preparation.astrometry import Astrometry
 from epochfit.preparation.pixels import frame_title
 from epochfit.preparation.solving import Standing
 from epochfit.preparation.zeropoints import ZeroPoints
-
-MAX_NAMES = 10
-
-
-def named(titles: Iterable[str]) -> str:
-    """The first few, and a count of the rest."""
-    titles = list(titles)
-    rest = len(titles) - MAX_NAMES
-    return ", ".join(titles[:MAX_NAMES]) + f" and {rest} more" * (rest > 0)
 
 
 def disagreements(
@@ -29,9 +21,9 @@ def disagreements(
             (Standing.WIDENED, "so its error was widened"),
         ):
             if titles := [frame_title(frames[n]) for n, s in standings.items() if s is standing]:
-                yield f"The stars contradict the stated {what} of {named(titles)}, {outcome}."
+                yield f"The stars contradict the stated {what} of {some_of(titles)}, {outcome}."
     for number, conflict in agreement.conflicts.items():
-        yield f"{frame_title(frames[number])} is kept, as your table places it, but {conflict}."
+        yield f"{frame_title(frames[number])}: kept, as your table places it, but {conflict}."
     yield from (*fluxes.warnings, *places.warnings)
 
 
@@ -48,5 +40,5 @@ def unchecked(
     unplaced = [n for n in agreement.unconfirmed if not places.stars[n]]
     for what, numbers in (("place", unplaced), ("zero point", unscaled)):
         if numbers:
-            titles = named(frame_title(frames[n]) for n in numbers)
-            yield f"Too few shared stars can check the {what} of {titles}, so it stands as stated."
+            titles = some_of([frame_title(frames[n]) for n in numbers])
+            yield f"Too few stars are shared to check the {what} of {titles}. It stands as stated."

@@ -133,7 +133,7 @@ def test_other_pointings_and_a_band_in_which_nothing_shows_are_kept(tmp_path):
     empty = with_psf(band="g") | {"sky": stars_at(STARS.offsets, STARS.magnitude + 10)}
     found = Outcome(tmp_path, {}, apart, empty)
     assert found.kept == [0, 1, 2] and found.sources == 16 and not found.warnings
-    assert "Too few shared stars" in found.summary and "1.fits" not in found.summary
+    assert "Too few stars" in found.summary and "1.fits" not in found.summary
 
 
 def test_a_coarse_frame_with_its_own_calibration_is_kept(tmp_path):
