@@ -145,7 +145,8 @@ class Instruments:
     @staticmethod
     def repeats(observations: Mapping[int, Observation]) -> dict[int, int]:
         """For each that would count an exposure twice, the one that is fitted in its place."""
-        found, products = {}, defaultdict[str, list[int]](list)
+        found: dict[int, int] = {}
+        products: dict[str, list[int]] = defaultdict(list)
         named = {key: said.identity for key, said in observations.items() if said.identity}
         for key, said in observations.items():
             if said.made_from:

@@ -15,7 +15,7 @@ _FILTER_KEYS = ("FILTER", "FILTER1", "FILTER2", "FILTNAM1", "FILTNAM2")
 _DISTORTION_TABLES = ("D2IMARR", "WCSDVARR")
 # A root name's first six characters are the visit's. The next two number an exposure, which ends in
 # a letter that the Advanced Products leave off, or else an association, which ends in a digit.
-_ROOT_NAME = re.compile(r"([ijnou][0-9a-z]{5})([0-9a-z]{2})([0-9a-z]?)")
+_ROOT_NAME = re.compile(r"([ijnou][0-9a-z]{5})(?:([0-9a-z]{2})[a-z]?|[0-9a-z]{2}\d)?")
 _PRODUCT = re.compile(r"(?<![0-9a-z])([0-9a-z]{6,9})_(fl[tc]|dr[zc]|cr[jc]|c0m)(?![a-z])")
 
 
@@ -85,11 +85,15 @@ def _provenance(file: FitsFile, image: Hdu, chip: str | None) -> dict[str, Any]:
     corrected = product[2].endswith("c") if product else image.get("PCTECORR") == "COMPLETE"
     listed = (_PRODUCT.search(str(n)) for h in image.headers for n in h["D???DATA"].values())
     inputs = [] if chip else sorted({match[1][:8] for match in listed if match})
-    if len(inputs) > 1 or (root and root[3].isdecimal() and not inputs):
-        made_from = "|".join(inputs) or f"{root and root[1]}.. {re.escape(band)} "
-        identity = f"combined {made_from} {chip}"
-    elif exposure := (inputs[0] if inputs else root and root[1] + root[2]):
+    made_from: str | None
+    if len(inputs) > 1:
+        made_from = "|".join(inputs)
+        identity = f"combined {made_from}"
+    elif exposure := (inputs[0] if inputs else root and root[2] and root[1] + root[2]):
         identity, made_from = f"{exposure} {band} {chip}", None if chip else exposure
+    elif root:
+        # With no list of its inputs, it is taken to hold all of its visit's in this filter.
+        identity, made_from = f"combined {root[0]} {band} {chip}", f"{root[1]}.. {re.escape(band)} "
     else:
         return {}
     return {"identity": identity, "rank": int(corrected), "made_from": made_from}

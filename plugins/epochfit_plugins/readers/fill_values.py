@@ -74,7 +74,7 @@ def find_fills(sample: Array, edges: Sequence[Array], noise: float) -> tuple[Fil
 def _share_of_zeros(sample: Array) -> float:
     """Among the neighbours of other values. A filled area has few, and sparse photons have many."""
     after = sample[:, 1:][np.isfinite(sample[:, :-1]) & (sample[:, :-1] != 0)]
-    return np.count_nonzero(after == 0) / max(np.count_nonzero(np.isfinite(after)), 1)
+    return float(np.sum(after == 0)) / max(int(np.isfinite(after).sum()), 1)
 
 
 def _in_runs(marked: Array, run: int) -> Array:

@@ -107,6 +107,15 @@ def test_hsts_products_are_known_by_rootname(archive):
     assert kept(archive, ["renamed.fits[1]", "mine.fits", *right]) == right
 
 
+def test_hsts_associations_differ_from_each_other(archive):
+    names = ["hst_11665_06_f555w_ib4606_drc.fits", "ib4606011_drc.fits", "ib4606021_drc.fits"]
+    for name in [*names, "ib4606021_drz.fits"]:
+        archive.write(name, archive.image("SCI"), NDRIZIM=4, **HST)
+    assert kept(archive, [*names[1:], "ib4606021_drz.fits"]) == names[1:]
+    archive.write("ib4606c6q_flc.fits", archive.image("SCI"), **HST)
+    assert drafted(archive) == ["ib4606c6q_flc.fits"]
+
+
 def test_cut_outs_of_different_parts_of_one_exposure_are_all_kept(archive):
     for name, centre in (("a.fits", 24.0), ("b.fits", 124.0), ("c.fits", 30.0)):
         image = archive.image("SCI")
