@@ -123,6 +123,26 @@ def test_unwise(archive):
     assert (first.info.name, first.info.mjd) == ("unwise-1p2-w1-img-m.fits", 55361.25)
 
 
+def test_iracs_mosaics_and_frames(archive):
+    def write(channel, name, hdu):
+        cards = {"INSTRUME": "IRAC", "CHNLNUM": channel, "BUNIT": "MJy/sr", "MJD_OBS": 55000.3}
+        archive.write(f"SPITZER_I{channel}_987_0000_{name}.fits", hdu, EXPTIME=86.4, **cards)
+
+    for channel in (1, 2):
+        write(channel, "1_E45_maic", archive.image())
+        write(channel, "1_A46_munc", archive.plane(2.0))
+        write(channel, "1_A47_mcov", archive.plane(9.0))
+    for product, noise in (("bcd", 5.0), ("cbcd", 2.0)):
+        write(2, f"0000_1_{product}", archive.image())
+        write(2, f"0000_1_{product[:-2]}unc", archive.plane(noise))
+    write(2, "0000_1_bimsk", archive.flags([1 << 14, 1 << 4]))
+    mosaic, frame = archive.read()
+    zeropoint = 31.4 - 2.5 * np.log10(1e15 * 0.04 / 4.2545e10)
+    archive.expect(mosaic, "IRAC1", zeropoint)
+    archive.expect(frame, "IRAC2", zeropoint, [1, 0])
+    assert frame.info.mjd == pytest.approx(55000.3005, abs=1e-8)
+
+
 def test_euclids_grid_of_stamps_is_no_psf(archive):
     tile, cards = "EUC_MER_{}_TILE1-A_00.00.fits".format, {"FILTER": "VIS", "MAGZERO": 24.6}
     image = archive.write(tile("BGSUB-MOSAIC-VIS"), archive.image(**cards))
