@@ -154,10 +154,7 @@ def _witnesses(views: Mapping[int, _View], order: list[int]) -> dict[int, list[i
 
 def _compare(first: _View, second: _View) -> Comparison:
     (shown, chance, ratios), (back, chance_back, _) = _seek(first, second), _seek(second, first)
-    coincide = any(
-        binom.sf(found.sum() - 1, len(found), odds) < FALSE_MATCH
-        for found, odds in ((shown, chance), (back, chance_back))
-    )
+    coincide = _beyond_chance(shown, chance) or _beyond_chance(back, chance_back)
     if first.is_outclassed_by(second) or second.is_outclassed_by(first):
         return Comparison(coincide)
     same_band = first.band == second.band and "band" not in first.frame.gaps | second.frame.gaps
@@ -175,6 +172,16 @@ def _compare(first: _View, second: _View) -> Comparison:
         if max(low, 1 / high) > FLUX_RATIO * np.sqrt(wide / narrow):
             return Comparison(conflict=f"its fluxes, by a factor of {max(middle, 1 / middle):.2g}")
     return Comparison(coincide)
+
+
+def _beyond_chance(shown: Array, chance: float) -> bool:
+    """Whether one sky explains how many sources are `shown` far better than `chance` does.
+
+    On one sky most are, but some may be cosmic rays: the share has the prior Beta(2, 1).
+    """
+    found, sought = int(shown.sum()), len(shown)
+    same_sky = 2 * (found + 1) / ((sought + 1) * (sought + 2))
+    return found > chance * sought and binom.pmf(found, sought, chance) < FALSE_MATCH * same_sky
 
 
 def _seek(giver: _View, seeker: _View) -> tuple[Array, float, Array]:

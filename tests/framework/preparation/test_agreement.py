@@ -97,6 +97,13 @@ def test_a_frame_that_the_others_contradict_is_left_out(tmp_path, spoilt):
     assert np.abs(found.offsets).max() < 0.01 and found.misplacement() < 0.05
 
 
+def test_a_few_coincidences_do_not_vouch_for_another_field(tmp_path):
+    ours, other = field(4, 14), field(5, 11)
+    other = stars_at([*other.offsets, *ours.offsets[2:5]], [*other.magnitude, *ours.magnitude[2:5]])
+    found = Outcome(tmp_path, *({"fwhm": 0.4, "sky": sky} for sky in (ours, ours, other)))
+    assert found.kept == [0, 1] and found.sources == 14
+
+
 def test_two_stars_in_thin_cloud_widen_the_error_of_that_frame_alone(tmp_path):
     pair = {"sky": stars_at(STARS.offsets[:2], [18, 18.5])}
     found = Outcome(tmp_path, pair, pair | cloud(0.8), pair)
