@@ -1,5 +1,6 @@
 """Searches a group's residuals for a source that the list lacks, and judges it by the evidence."""
 
+import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -44,26 +45,39 @@ class Criteria:
 CRITERIA = Criteria()
 
 
-def search_batch(job: Job, item: tuple[Batch, list[str]]) -> Array:
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """What came of one batch's search."""
+
+    found: Array
     """(n, 4): for each source to add, `NEW` and its position; and for each member of a group that
     gained one, its row and its new position. Last is how near to that, in arcsec, another source
-    may be. The `item` holds the labels to try them as, the simplest first."""
+    may be."""
+    faults: Array
+    """(fault,): the traceback of each group whose search raised an exception."""
+
+
+def search_batch(job: Job, item: tuple[Batch, list[str]]) -> Searched:
+    """The `item` holds the labels to try new sources as, the simplest first."""
     batch, kinds = item
     setup = Setup(job.config, job.bands, job.angular_scale)
-    cutter, found = Cutter(job, batch.groups + batch.halo), []
+    cutter, found, faults = Cutter(job, batch.groups + batch.halo), [], []
     sketches, starts = sketch_neighbours(job, setup, batch, cutter)
     for cutout in cutter.cut(batch.groups):
         if not (cutout.stack and (cleared := clear(cutout, sketches)).cutout.stack):
             continue
         rows = cutout.group.rows.tolist()
         labels = measurable(cleared.cutout, [*map(job.labels, rows)])
-        search = first_search(setup, cleared, starts.get(cutout.group.number, {}))
         try:
+            search = first_search(setup, cleared, starts.get(cutout.group.number, {}))
             places = dict(_complete(search, cleared, labels, kinds)) if any(labels) else {}
         except MACHINE_FAULTS:
             raise
         except Exception:
-            continue  # The group's own fit will meet this fault, and log it.
+            # The group's own fit tries no new member, so may never meet this fault.
+            source = job.survey.sources.ids[rows[0]]
+            faults.append(f"The search beside source {source} failed:\n{traceback.format_exc()}")
+            continue
         centre, scale = (
             job.positions(np.array(rows[:1]), job.mean_time)[0],
             job.survey.sources.pixel_scale,
@@ -72,7 +86,7 @@ def search_batch(job: Job, item: tuple[Batch, list[str]]) -> Array:
             position = centre + offset / scale if scale else from_plane(centre, offset)
             row = rows[member] if member < len(rows) else NEW
             found.append([row, *position, _least_separation(cleared.stack)])
-    return np.reshape(found, (-1, 4))
+    return Searched(np.reshape(found, (-1, 4)), np.array(faults, str))
 
 
 def _least_separation(stack: Stack) -> float:

@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -48,14 +49,20 @@ def search_residuals(job: Job, folder: Path, workforce: Workforce, progress: boo
         for key, own in steps.each("Planning the search", measure_footprints, parts).items():
             footprints[parts[key]] = own
         items = {i: (batch, labels) for i, batch in enumerate(plan_batches(job, footprints))}
-        found = np.concatenate(
-            [*steps.each("Searching the residuals", search_batch, items).values()]
-        )
-        found = without_repeats(job.survey.sources, found)
+        searched = steps.each("Searching the residuals", search_batch, items).values()
+        found = without_repeats(job.survey.sources, np.concatenate([s.found for s in searched]))
+        if faults := [fault for own in searched for fault in own.faults]:
+            note = (
+                f"Searches of the residuals that raised an exception: {len(faults):,}. Sources "
+                f"may be missing there; {ACCOUNT} has the tracebacks."
+            )
+            warnings.warn(note, stacklevel=4)
+            record["notes"] = [*record.get("notes", ()), note]
         added = np.sum(found[:, 0] == NEW)
         if added:
             write_csv(_completed(job, folder / SOURCES, found, models), folder / SOURCES)
         with (folder / ACCOUNT).open("a", encoding="utf-8") as account:
+            account.writelines(faults)
             account.write(f"Sources added from the residuals: {added:,}.\n")
         write_json(record | {"searched": True}, folder / PREPARATION)
         shutil.rmtree(folder / STEPS, ignore_errors=True)

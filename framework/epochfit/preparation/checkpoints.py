@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from epochfit.fitting.unlisted import Searched
 from epochfit.preparation.background import Surface
 from epochfit.preparation.blobs import Blobs
 from epochfit.preparation.detection import Detections
@@ -18,7 +19,7 @@ from epochfit.store.writing import atomic_write
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Blobs, Detections, Extraction, Levels, Measurement, PixelCells, Surface, Unusable)
-}
+} | {"Searched": Searched}
 
 
 def save(result: Any, path: Path) -> None:
