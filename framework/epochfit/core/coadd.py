@@ -111,10 +111,11 @@ class Coadd:
         local, shared = _whitened_modes(about, needed, sums.spectra, sums.transfer, measure)
         rank = ROWS * len(grid.centres) + about.images.shape[1] - ADDITIVE
         rows = [
-            _with_beyond(_compress(local[band == b].reshape(-1, len(r)) / r, rank), grid.beyond)
+            _compress(local[band == b].reshape(-1, len(r)) / r, rank)
             for b, r in enumerate(sums.root)
         ]
         shared = np.tensordot(one_hot(band).T, shared, 1) / sums.root[:, None]
+        rows, shared = _with_beyond(rows, shared, WHOLE * grid.beyond)
         return cls._about_fiducial(about, band, grid.modes, sums, rows, shared)
 
     @classmethod
@@ -254,8 +255,20 @@ def _compress(rows: Array, rank: int) -> Array:
     return directions[:, strength > FAINT_ROW * (1 - strength[-1])].T @ rows
 
 
-def _with_beyond(rows: Array, beyond: Array) -> Array:
-    """Light beyond the pixels is as free as that which a calibration can mimic. It takes its
-    share of the curvature that the orthogonal `rows` leave, so that none becomes negative."""
-    left = np.sqrt(np.maximum(1 - np.vecdot(rows, rows), 0.0))
-    return np.vstack([rows, WHOLE * (beyond - (beyond @ rows.T / (1 + left)) @ rows)])
+def _with_beyond(rows: Sequence[Array], shared: Array, beyond: Array) -> tuple[list[Array], Array]:
+    """Each band's rows and the `shared` modes (band, mode, value), with light beyond the pixels.
+
+    That light is as free as any which a calibration can mimic. It takes its share of the curvature
+    that the orthogonal `rows` leave, and the shared modes are then whitened under what is left. If
+    both took the same curvature, a large galaxy's would be negative.
+    """
+    extended, overlaps, remaining = [], [], []
+    for own, modes in zip(rows, shared, strict=True):
+        left, along = np.sqrt(np.maximum(1 - np.vecdot(own, own), 0.0)), beyond @ own.T
+        added = beyond - along / (1 + left) @ own
+        extended.append(np.vstack([own, added]))
+        overlaps.append(modes @ (beyond + along / ((1 + left) * left.clip(1 - WHOLE)) @ own).T)
+        remaining.append(modes - overlaps[-1] @ added)
+    axes, shares, _ = np.linalg.svd(np.hstack(overlaps), full_matrices=False)
+    gain = (1 - np.minimum(shares, WHOLE) ** 2) ** -0.5 - 1
+    return extended, (np.eye(len(axes)) + axes * gain @ axes.T) @ np.array(remaining)

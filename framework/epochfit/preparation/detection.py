@@ -21,7 +21,9 @@ LIT = 5.0  # σ, from which a pixel's weight may have been lowered by its own li
 BRIGHT = 30.0  # σ. A masked pixel among others this bright is in a star's core, and is filled.
 ISOPHOTE = 1.0  # σ of the sum, to which a source's radius is traced
 MAX_RADIUS = 40  # FWHM
-CROWDED = 2.0  # Where the sum scatters by this many times its noise, that is the light of stars.
+# Unlisted light makes the sum scatter by this many times its noise. So do the wings of a few bright
+# stars; but a crowd also has peaks this high in its darker parts, and a nebula dips below the sky.
+CROWDED, GRAINY = 2.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +93,16 @@ def detect(
     flux = np.divide(total, weight, out=total, where=weight > 0)
     crowds = []
     for name, own, worth in zip(bands, flux, weight, strict=True):
-        excess = excess_scatter(own * np.sqrt(worth), worth > 0)
+        snr, covered = own * np.sqrt(worth), worth > 0
+        excess = excess_scatter(snr, covered)
         worth /= excess**2
         numbers = [n for n in tile.frames if frames[n].exposure.info.band == name]
         fwhm = float(np.median([calibrated[n].seeing for n in numbers]))
-        level = unit * _confusion(own[worth > 0], fwhm) if excess > CROWDED else 0.0
+        crowded = excess > CROWDED and (
+            np.quantile(snr[covered], 0.16) < -CROWDED
+            or _grain(snr, covered, fwhm / tile.tiling.scale) > GRAINY
+        )
+        level = unit * _confusion(own[covered], fwhm) if crowded else 0.0
         crowds += [(n, level, np.count_nonzero(worth)) for n in numbers]
     seeing = float(np.median([calibrated[n].seeing for n in tile.frames])) / tile.tiling.scale
     image = DetectionImage(bands, flux * unit, weight / unit**2, seeing)
@@ -122,6 +129,19 @@ def excess_scatter(snr: Array, covered: Array) -> float:
     """The scatter of a S/N image on its faint side, where sources do not reach; at least 1."""
     sample = snr[covered][:: snr.size // 2**19 + 1]
     return max(float(np.ptp(np.quantile(sample, [0.0668, 0.3085]))), 1.0) if len(sample) else 1.0
+
+
+def _grain(snr: Array, covered: Array, fwhm: float) -> float:
+    """The height of the small peaks in a S/N image's darker parts, over the noise. A star's wings
+    curve the other way, so add nothing however bright they are."""
+    total, weight = (
+        ndimage.gaussian_filter(image, fwhm / FWHM_PER_SIGMA)[covered]
+        for image in (snr, covered.astype(np.float32))
+    )
+    smooth = total / weight
+    fine = (snr[covered] - smooth)[smooth <= np.quantile(smooth, 0.7)]
+    # Noise that was filtered by a Gaussian PSF keeps a sixth of its variance.
+    return float(np.quantile(fine, 0.95) * np.sqrt(6))
 
 
 def _add_frame(sums: Array, frame: Frame, known: Calibrated, tile: Tile, unit: float) -> None:

@@ -97,7 +97,7 @@ class _Row:
             yield f"mask: {len(own.masked):,} pixels of cosmic rays, hot pixels and trails"
         if number in prepared.confusion:
             self._fill(confusion_err=prepared.confusion[number])
-            yield f"crowded: unlisted stars give {self.row['confusion_err']:.3g} nJy rms an arcsec²"
+            yield f"crowd or nebulosity: {self.row['confusion_err']:.3g} nJy rms an arcsec²"
         if "band" in self._frame.gaps:
             yield f"band: none is stated, so it is called {self.row['band']}"
 

@@ -34,6 +34,11 @@ TILE_SAMPLING = 4.0  # Detection needs no more pixels than this across the FWHM.
 Each = Callable[[str, Callable[[Any, Any], Any], Mapping[int, Any]], dict[int, Any]]
 """Takes a step's title, a task and its items, and gives `task(frames, item)` for each item."""
 
+_STRUCTURE = (
+    "The sky has structure well above its noise, from a crowd of faint stars or from nebulosity. "
+    "The errors allow for it, but a faint, extended source may be only a knot of it."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -125,6 +130,7 @@ def prepare_frames(
     added = detections.positions[source_list.unlisted(detections, listed, seeing, adding != "all")]
     added = grid.from_sky(added) if grid else added
     confusion = {n: level for n in calibrated if (level := detections.confusion(n))}
+    structure = [_STRUCTURE] if confusion else []
     return Prepared(
         extractions,
         measured,
@@ -136,7 +142,11 @@ def prepare_frames(
         grid,
         added,
         confusion,
-        warnings=[*reference.warnings, *findings.disagreements(frames, fluxes, places, agreement)],
+        warnings=[
+            *structure,
+            *reference.warnings,
+            *findings.disagreements(frames, fluxes, places, agreement),
+        ],
         notes=list(findings.unchecked(frames, fluxes, places, agreement)),
     )
 

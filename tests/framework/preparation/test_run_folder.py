@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from scipy.ndimage import gaussian_filter
 
 import epochfit
 from bare_frames import Shot, expose, read_csv, stars_at
@@ -76,3 +77,30 @@ def test_what_init_leaves_empty_is_measured_and_check_says_so(frames, stars, tmp
         assert "lacks noise, psf" in epochfit.check(source)
     catalog = epochfit.run(config, tmp_path / "out", progress=False).catalog
     assert catalog["best_model"].to_pylist() == ["star"] * len(stars.flux)
+
+
+def test_a_search_of_the_residuals_that_fails_says_so(frames, tmp_path, monkeypatch):
+    def fail(*_):
+        raise FloatingPointError("only in the search")
+
+    monkeypatch.setattr("epochfit.fitting.unlisted._best_peak", fail)
+    config = {"exposures": frames({}), "models": {"star": "point"}}
+    with pytest.warns(UserWarning, match="residuals that raised an exception"):
+        run = epochfit.run(config, tmp_path / "out", progress=False)
+    assert "Sources may be missing" in run.summary()
+    assert "only in the search" in (run.folder / "prepared/preparation.txt").read_text()
+
+
+@pytest.mark.parametrize("nebula", [0, 60])
+def test_bright_stars_wings_are_no_crowd_and_a_nebula_is_named(nebula, tmp_path, recwarn):
+    rng, shot = np.random.default_rng(0), Shot(fwhm=1.4, growth=0.0)
+    grid = np.stack(np.meshgrid(*[np.linspace(-15, 15, 5)] * 2), -1).reshape(-1, 2)
+    sky = stars_at(grid + rng.uniform(-2, 2, (25, 2)), rng.uniform(17, 19, 25))
+    clouds = gaussian_filter(rng.normal(size=(181, 181)), 7)
+    (tmp_path / "frames").mkdir()
+    for i in range(2):
+        pixels = expose(sky, shot, 90, rng) + nebula * clouds / clouds.std()
+        fits.writeto(tmp_path / f"frames/{i}.fits", pixels, shot.header(90, 6e4 + i))
+    epochfit.prepare(tmp_path / "frames", tmp_path / "out", progress=False)
+    assert ("confusion_err" in (tmp_path / "out/exposures.csv").read_text()) == bool(nebula)
+    assert any("nebulosity" in str(warning.message) for warning in recwarn) == bool(nebula)
