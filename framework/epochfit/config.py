@@ -28,6 +28,8 @@ P = TypeVar("P", bound=Plugin)
 T = TypeVar("T")
 PsfOrder = Annotated[int, Field(ge=0, le=8)]
 
+# The default calibrations, apart from that of the sources which are not listed.
+EXPOSURE_CALIBRATIONS = ("sky", "zeropoint", "psf", "astrometry", "shared_psf")
 # A label names a folder and prefixes columns.
 LABEL = re.compile(r"\w[\w.+-]{0,63}")
 
@@ -43,6 +45,9 @@ class FitSettings(Settings):
     """Store each exposure's inferred calibration offsets."""
     reject_artefacts: bool = True
     """Set aside a stamp that is spoilt by something that the mask missed."""
+    wing_error: bool = True
+    """Widen the flux errors of `bulge_disc` by how much real galaxies differ in their faint wings.
+    Turn it off for images that were simulated with that very model."""
     stamp_radius: float | None = Field(None, gt=0)
     """Arcsec. By default each source's radius is found from its light."""
     max_stamp_radius: int | None = Field(None, ge=8, le=MAX_STAMP_RADIUS)
@@ -89,7 +94,9 @@ class FileSettings(Settings):
         {"star": "point", "galaxy": {"plugin": "shapelet", "basis": "bulge_disc"}}, min_length=1
     )
     """The models, by label."""
-    calibrations: list[Any] = Field(["sky", "zeropoint", "psf", "astrometry", "shared_psf"])
+    calibrations: list[Any] = Field(
+        [*EXPOSURE_CALIBRATIONS, {"plugin": "confusion", "measured": True}]
+    )
     """The calibrations to integrate out."""
     blend: Any = "blend"
     """How overlapping sources are fitted together; false fits each alone."""

@@ -7,7 +7,10 @@ from epochfit.plugin import InputError, Operator
 
 TABLES = 'exposures = "exposures.csv"\nsources = "sources.csv"\n'
 SPELT_OUT = """
-calibrations = ["sky", "zeropoint", "psf", "astrometry", "shared_psf"]
+calibrations = [
+    "sky", "zeropoint", "psf", "astrometry", "shared_psf",
+    { plugin = "confusion", measured = true },
+]
 blend = "blend"
 
 [models.star]

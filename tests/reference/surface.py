@@ -23,7 +23,7 @@ MODULES = (
 )
 # Members that epochfit's own modules share, and that are not promised.
 INTERNAL = {
-    "Description": {"to_json", "from_json", "classes"},
+    "Description": {"to_json", "from_json", "classes", "prior_is_vague"},
     "Flag": {"__init__", "column"},
     "CompositeModel": {
         *("parts", "moves", "parameters", "flux", "ellipses", "needs_part_priors", "matrix"),
@@ -31,7 +31,7 @@ INTERNAL = {
     },
     "Instruments": {"of", "members", "repeats"},
     "Whitening": {"kernel", "variance", "margin", "stamp", "psf"},
-    "Model": {"ellipses"},
+    "Model": {"ellipses", "assumes_wings"},
     "Parameter": {"share_below"},
     "PointModel": {"fixed_basis"},
     "ShapeletModel": {"ellipses", "fixed_basis", "has_rigid_frame"},

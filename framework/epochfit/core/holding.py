@@ -98,10 +98,12 @@ class LinearBlend:
         nuisance = replace(nuisance, held=Held(derivatives, lights, offsets, outside, count))
         return replace(stack, pixels=stack.pixels - light.reshape(stack.pixels.shape)), nuisance
 
-    def band_modes(self) -> tuple[list[Array], Array]:
+    def band_modes(self, *, by_exposure: bool = False) -> tuple[list[Array], Array]:
         """Each member's modes (exposure, mode, image) among the tangent's images, and all their
-        values at the fiducial model. A variable's coefficients count only by band, together."""
-        in_band, mixes, values = one_hot(self._unknowns.band), [], []
+        values at the fiducial model. A variable's coefficients move a whole band together, unless
+        they are wanted `by_exposure`."""
+        band, mixes, values = self._unknowns.band, [], []
+        in_band = one_hot(np.arange(len(band)) if by_exposure else band)
         for own, places in zip(self._modes, self._images, strict=True):
             means = in_band[:, :, None, None] * own.local[:, None]
             modes = np.concatenate([own.shared, means.reshape(len(means), -1, len(places))], axis=1)
@@ -123,29 +125,44 @@ class LinearBlend:
         power = (square * about.weights[:, None]).sum(axis=(0, 2))
         return square * (own.clip(0, power) / (power + 1e-100))[:, None]
 
-    def dependence(self) -> tuple[Array, list[list[Array]]]:
-        """How the members' posteriors depend on one another, in Laplace's approximation.
+    def dependence(self) -> Array:
+        """(member, member): each pair's largest canonical correlation, in Laplace's approximation.
 
-        Returns each pair's largest canonical correlation (member, member) at fixed calibrations,
-        and each pair's covariance of the position and then each band's flux.
+        It is at fixed calibrations: what ties members only through those is normal, however strong.
         """
+        mixes = self.band_modes()[0]
+        every = np.concatenate(mixes, axis=1)
+        root = _root((every @ self._tangent.gram @ every.mT).sum(axis=0))
+        ends = np.cumsum([own.shape[1] for own in mixes])[:-1]
+        bases = [np.linalg.qr(own)[0] for own in np.split(root, ends, axis=1)]
+        return np.array([[np.linalg.norm(a.T @ b, 2) for b in bases] for a in bases])
+
+    def covariance_root(self) -> tuple[Array, Array]:
+        """Laplace's posterior as independent ways, each a step of one deviation in the point (way,
+        dimension) and in the coefficients (way, coefficient)."""
         unknowns, images = self._unknowns, self._tangent.likelihood.images
+        mixes = self.band_modes(by_exposure=True)[0]
         first = np.unique(unknowns.band, return_index=True)[1]
-        mixes, summaries = self.band_modes()[0], []
-        for slot, modes, own in zip(unknowns.slots, mixes, self._tangent.functions, strict=True):
-            flux = modes[first, :, own] @ slot.layout.flux
-            summaries.append(np.vstack([np.eye(2, modes.shape[1]), flux]))
         mix = np.concatenate(mixes, axis=1)[slice(None) if unknowns.own_columns else first]
         coupling = (mix @ images.coupling[0]).sum(axis=0)
-        precision = (mix @ images.precision[0] @ mix.mT).sum(axis=0) - coupling @ coupling.T
-        sizes, every = [own.shape[1] for own in mixes], np.concatenate(mixes, axis=1)
-        roots = _roots(precision, sizes)
-        # What ties members only through the calibrations is normal, however strong it is.
-        direct = _roots((every @ self._tangent.gram @ every.mT).sum(axis=0), sizes)
-        bases = [np.linalg.qr(own.T)[0] for own in direct]
-        correlation = [[np.linalg.norm(a.T @ b, 2) for b in bases] for a in bases]
-        roots = [summary @ own for summary, own in zip(summaries, roots, strict=True)]
-        return np.array(correlation), [[a @ b.T for b in roots] for a in roots]
+        precision = np.tensordot(mix @ images.precision[0], mix, ((0, 2), (0, 2)))
+        return self.as_unknowns(mixes, _root(precision - coupling @ coupling.T))
+
+    def as_unknowns(self, mixes: Sequence[Array], ways: Array) -> tuple[Array, Array]:
+        """`ways` (way, mode) in the modes `mixes`, as steps of the point and the coefficients."""
+        unknowns = self._unknowns
+        points, coefficients = np.zeros((len(ways), unknowns.dimension)), []
+        first = np.unique(unknowns.band, return_index=True)[1]
+        each = np.split(ways, np.cumsum([mix.shape[1] for mix in mixes])[:-1], axis=1)
+        for slot, functions, mix, own in zip(
+            unknowns.slots, self._tangent.functions, mixes, each, strict=True
+        ):
+            count = len(slot.layout.parameters)
+            points[:, slot.dimensions][:, :count] = own[:, :count]
+            exposures = slice(None) if slot.layout.per_exposure else first[slot.bands]
+            steps = own @ mix[exposures, :, functions]
+            coefficients.append(steps.swapaxes(0, 1).reshape(len(ways), -1))
+        return points, np.hstack(coefficients)
 
     def _member(self, index: int, point: Array) -> _Modes:
         unknowns, slot = self._unknowns, self._unknowns.slots[index]
@@ -174,10 +191,10 @@ class LinearBlend:
         return _Modes(np.concatenate([moves, amplitudes], axis=1), moves[:, :0], offsets)
 
 
-def _roots(precision: Array, sizes: Sequence[int]) -> list[Array]:
-    """Each member's rows of a root of the covariance, from the data's `precision` on the modes."""
+def _root(precision: Array) -> Array:
+    """(way, mode): a root of the covariance, from the data's `precision` on the modes."""
     strength, directions = np.linalg.eigh(precision)
-    return np.split(directions / np.sqrt(1 + strength.clip(0)), np.cumsum(sizes)[:-1])
+    return (directions / np.sqrt(1 + strength.clip(0))).T
 
 
 def _own_pixels(members: Sequence[Member], stack: Stack) -> tuple[Window, Stack]:

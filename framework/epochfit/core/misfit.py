@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import logsumexp, softmax
+from scipy.special import gammainc, gammaincinv, logsumexp, softmax
 
 from epochfit.arrays import Array
 from epochfit.core.holding import LinearBlend
@@ -39,6 +39,10 @@ BAND_CORRELATION = 0.9
 ROUNDING = 1e-6
 # The cells in which residuals are summed: rings, in deviations of the blurred galaxy; and sectors.
 RINGS, SECTORS = np.array([0.7, 1.4, 2.2, 3.2, 5.0]), 6
+# Equally likely Sérsic indices of real galaxies: the quantiles of the `sersic` model's prior.
+INDICES = np.array([0.53, 0.78, 1.04, 1.34, 1.71, 2.21, 2.96, 4.39])
+# In radii. They differ most about here, and agree within one radius only by its definition.
+LEAST_REACH = 2.0
 
 
 def is_simple_galaxy(member: Member) -> bool:
@@ -56,6 +60,18 @@ def _ellipse(member: Member, pose: Pose) -> Array:
             shapes.append(pose.values[places][first : first + 3])
             fluxes.append(np.abs(pose.coefficients[:, functions] @ part.model.flux).sum() + 1e-30)
     return ellipse_transform(*np.average(shapes, axis=0, weights=fluxes)[:, None])[0]
+
+
+def wing_error(member: Member, pose: Pose) -> float:
+    """The fractional error of a galaxy's flux from the light beyond its reach, where its model only
+    assumes a profile. No residual can show it.
+
+    It is the scatter of the total flux among real profiles that have this radius, and the same
+    light within the reach. So it vanishes for a star.
+    """
+    radii = max(member.reach / np.sqrt(np.linalg.det(_ellipse(member, pose))), LEAST_REACH)
+    within = gammainc(2 * INDICES, gammaincinv(2 * INDICES, 0.5) * radii ** (1 / INDICES))
+    return float(np.log(within).std())
 
 
 def residual_pattern(about: Linearization, index: int) -> float:
@@ -134,7 +150,7 @@ class ModelError:
             root, odds = _misfit(left, slope[modes] - response @ (slope[:n] - start))
             ways.append(root.T @ response)
             log_odds = max(log_odds, odds)
-        points, coefficients = _as_unknowns(unknowns, tangent, own, np.vstack(ways))
+        points, coefficients = blend.as_unknowns(own, np.vstack(ways))
         unseen = np.vstack([_unseen_light(unknowns, tangent, index) for index in galaxies])
         points = np.vstack([points, np.zeros((len(unseen), unknowns.dimension))])
         return cls(points, np.vstack([coefficients, unseen]), log_odds)
@@ -233,20 +249,3 @@ def _misfit(precision: Array, slope: Array) -> tuple[Array, float]:
     variance = softmax(log_evidence) @ variance
     root = np.column_stack([variance * slope, np.diag(np.sqrt(variance))])
     return axes @ root, float(logsumexp(log_evidence) - np.log(len(STRENGTHS)))
-
-
-def _as_unknowns(
-    unknowns: Unknowns, tangent: Tangent, mixes: Sequence[Array], ways: Array
-) -> tuple[Array, Array]:
-    """`ways` (way, mode) in the members' modes, as steps of the point and of the coefficients."""
-    points, coefficients = np.zeros((len(ways), unknowns.dimension)), []
-    first = np.unique(unknowns.band, return_index=True)[1]
-    each = np.split(ways, np.cumsum([mix.shape[1] for mix in mixes])[:-1], axis=1)
-    for slot, functions, mix, own in zip(
-        unknowns.slots, tangent.functions, mixes, each, strict=True
-    ):
-        count = len(slot.layout.parameters)
-        points[:, slot.dimensions][:, :count] = own[:, :count]
-        blocks = mix[slice(None) if slot.layout.per_exposure else first[slot.bands], :, functions]
-        coefficients.append((own @ blocks).swapaxes(0, 1).reshape(len(ways), -1))
-    return points, np.hstack(coefficients)

@@ -6,8 +6,9 @@ The pixels come from `survey.cutting`, and the result goes to `fitting.records` 
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -20,14 +21,16 @@ from epochfit.fitting.search import Known, Search, present_in, with_label
 from epochfit.fitting.thresholds import THRESHOLDS
 from epochfit.interfaces.sampler import Sampler
 from epochfit.interfaces.stack import Stack
-from epochfit.interfaces.wrappers import Hypothesis
+from epochfit.interfaces.weights import normalized
+from epochfit.interfaces.wrappers import Grouping, Hypothesis
 from epochfit.survey.cutting import Cutout
 from epochfit.survey.neighbours import Cleared
 
 Labels = list[list[str]]
 """The models to fit to each member."""
 Accounts = list[dict[Hypothesis, float]]
-"""For each member: the hypotheses about the others that count, with their log priors."""
+"""For each member: the hypotheses that count, under each of its labels and with it absent. Each
+has the log prior of what it says of the others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +70,7 @@ def fit_group(
 
     # 2. Optimise the hypotheses, and keep those that bear on some member.
     parts, accounts = _weigh_hypotheses(search, labels)
-    wanted = [
-        with_label(account, member, label)
-        for member, own in enumerate(labels)
-        for account in (accounts[member] if own else ())
-        for label in [*own, None]
-    ]
+    wanted = [hypothesis for own in accounts for hypothesis in own]
 
     # 3. Diagnose each, sample it as far as it deserves, and allow for a galaxy's misfit.
     outcomes = {}
@@ -170,9 +168,9 @@ def _with_plausible_psfs(search: Search, labels: Labels) -> Search:
 def _weigh_hypotheses(search: Search, labels: Labels) -> tuple[Parts, Accounts]:
     """Split the group into parts, and find the likely models of each member's neighbours."""
     blend, lead = search.scene.setup.config.blend, search.lead(labels)
-    if not blend or len(labels) == 1:
-        return split(search, lead), [{lead: 0.0}]
     options: list[list[str | None]] = [[*own, None] for own in labels]
+    if not blend or len(labels) == 1:
+        return split(search, lead), [{with_label(lead, 0, label): 0.0 for label in options[0]}]
     for _ in range(2):
         parts = split(search, lead)
         accounts = blend.hypotheses(options, lead, parts.score)
@@ -182,7 +180,34 @@ def _weigh_hypotheses(search: Search, labels: Labels) -> tuple[Parts, Accounts]:
         if len(parts.each) == 1 or parts.chi2_gain(lead, best) < THRESHOLDS.better_lead:
             break
         lead = best
-    return parts, accounts
+    score = cache(parts.score)
+    return parts, [
+        _under_each_label(blend, options, likeliest, score, member) if own else {}
+        for member, own in enumerate(labels)
+    ]
+
+
+def _under_each_label(
+    blend: Grouping,
+    options: list[list[str | None]],
+    start: Hypothesis,
+    score: Callable[[Hypothesis], float],
+    member: int,
+) -> dict[Hypothesis, float]:
+    """One member's accounts. Its neighbours' likely models are sought afresh under each of its own:
+    where it is absent, the star beside it may become a galaxy that covers them both."""
+    accounts = {}
+    for label in options[member]:
+        given = [[label] if i == member else own for i, own in enumerate(options)]
+        kept = blend.hypotheses(given, with_label(start, member, label), score)[member]
+        # Their priors sum to 1, and must be put on one scale with those of the other labels.
+        _, total = normalized(
+            np.array([blend.log_prior(with_label(h, member, None)) for h in kept])
+        )
+        accounts |= {with_label(h, member, label): prior + total for h, prior in kept.items()}
+    distinct = {with_label(h, member, None): prior for h, prior in accounts.items()}
+    _, total = normalized(np.array(list(distinct.values())))
+    return {hypothesis: float(prior - total) for hypothesis, prior in accounts.items()}
 
 
 def _diagnose(part: Part, hypothesis: Hypothesis, best: Hypothesis) -> Regime:

@@ -1,14 +1,17 @@
 """The draws of a whole group under one hypothesis, from those of its parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.core.holding import LinearBlend
 from epochfit.core.pairing import pair_up
-from epochfit.core.unknowns import Slot
+from epochfit.core.unknowns import Unknowns
+from epochfit.fitting.best_fit import Fit
 from epochfit.fitting.group import Fitted
-from epochfit.fitting.search import present_in
+from epochfit.fitting.sampling import Outcome, Regime
+from epochfit.fitting.search import present_in, slot_of
 from epochfit.fitting.thresholds import THRESHOLDS
 from epochfit.interfaces.sampler import Draws
 from epochfit.interfaces.weights import effective_size, resample
@@ -25,35 +28,86 @@ class JointDraws:
 
 
 def joint_draws(result: Fitted, hypothesis: Hypothesis, rng: np.random.Generator) -> JointDraws:
-    """Parts that were sampled apart are resampled to equal weights, and put in an order that
-    gives their positions and fluxes the correlations of the group's best fit."""
+    """Parts that were sampled apart are resampled to equal weights. Their positions and fluxes are
+    then given the correlations of the whole group's best fit, unless that is of no use."""
     owns = [own for part in result.parts.each if any(own := part.own(hypothesis))]
-    samples = [result.outcomes[own].sampled for own in owns]
+    outcomes = {own: result.outcomes[own] for own in owns}
+    samples = [outcome.sampled for outcome in outcomes.values()]
     if len(owns) == 1:
         return JointDraws(samples[0].weights, {owns[0]: samples[0].draws})
     count = int(THRESHOLDS.joint_rows * min(effective_size(own.weights) for own in samples))
     count = max(count, *(len(own.weights) for own in samples))
-    members, even, summaries = list[int](), [], []
-    for own, sampled in zip(owns, samples, strict=True):
-        # Each inner draw gets rows of its own, since it has a partner of its own.
-        inner = sampled.draws.coefficients.shape[1]
-        row, which = np.divmod(resample(sampled.weights.repeat(inner), count, rng), inner)
-        draws, unknowns = sampled.draws[row], result.outcomes[own].fit.unknowns
-        coefficients = draws.coefficients[np.arange(count), which, None].repeat(inner, axis=1)
-        even.append(Draws(draws.points, draws.log_posterior, coefficients))
-        summaries.append(np.hstack([_summary(even[-1], s, unknowns.band) for s in unknowns.slots]))
-        members += [member for member, _ in present_in(own)]
-    covariance = np.block([[result.parts.covariance[a, b] for b in members] for a in members])
-    ordered = zip(owns, even, pair_up(summaries, covariance, rng), strict=True)
-    return JointDraws(
-        np.full(count, 1 / count), {own: draws[order] for own, draws, order in ordered}
-    )
+    # Each inner draw gets rows of its own, since it has a partner of its own.
+    rows = {
+        own: rng.permutation(resample(s.weights.repeat(s.draws.coefficients.shape[1]), count, rng))
+        for own, s in zip(owns, samples, strict=True)
+    }
+    if any(outcome.regime in (Regime.POOR, Regime.HOPELESS) for outcome in outcomes.values()):
+        draws = {own: _chosen(outcomes[own].sampled.draws, rows[own]) for own in owns}
+    else:
+        assert result.parts.split_from is not None
+        whole = result.parts.split_from[0].fits(hypothesis)[0]
+        draws = _correlated(whole, hypothesis, outcomes, rows, rng)
+    return JointDraws(np.full(count, 1 / count), draws)
 
 
-def _summary(draws: Draws, slot: Slot, band: Array) -> Array:
-    """(draw, quantity): a member's position, and its flux in each band."""
-    blocks = draws.coefficients[:, 0, slot.coefficients].reshape(len(draws), *slot.layout.shape)
-    in_band = (band if slot.layout.per_exposure else slot.bands)[:, None] == np.arange(
-        band.max() + 1
+def _chosen(draws: Draws, rows: Array) -> Draws:
+    """One row for each of these inner draws, which are numbered through all the outer ones."""
+    inner = draws.coefficients.shape[1]
+    outer, which = np.divmod(rows, inner)
+    coefficients = draws.coefficients[outer, which, None].repeat(inner, axis=1)
+    return replace(draws[outer], coefficients=coefficients)
+
+
+def _correlated(
+    whole: Fit,
+    hypothesis: Hypothesis,
+    outcomes: dict[Hypothesis, Outcome],
+    rows: dict[Hypothesis, Array],
+    rng: np.random.Generator,
+) -> dict[Hypothesis, Draws]:
+    assert whole.optimum is not None
+    ways = LinearBlend(whole.unknowns, whole.optimum.tangent, whole.optimum.point).covariance_root()
+    sets, roots, own_ways = [], [], []
+    for own, outcome in outcomes.items():
+        slots = [slot_of(whole.unknowns, hypothesis, member) for member, _ in present_in(own)]
+        dimensions = np.r_[tuple(slot.dimensions for slot in slots)]
+        columns = np.r_[tuple(slot.coefficients for slot in slots)]
+        # A model's own error is no part of the normal.
+        draws = _chosen(outcome.unwidened or outcome.sampled.draws, rows[own])
+        offsets = (
+            draws.points - whole.peak.point[dimensions],
+            draws.coefficients[:, 0] - whole.coefficients[columns],
+        )
+        own_ways.append((ways[0][:, dimensions], ways[1][:, columns]))
+        sets.append(_summary(outcome.fit.unknowns, *offsets))
+        roots.append(_summary(outcome.fit.unknowns, *own_ways[-1]))
+    joins, joined = pair_up(sets, roots, THRESHOLDS.joint_correlation, rng), {}
+    for own, (order, steps), (points, coefficients) in zip(outcomes, joins, own_ways, strict=True):
+        draws = _chosen(outcomes[own].sampled.draws, rows[own][order])
+        joined[own] = _moved(
+            outcomes[own].fit.unknowns, draws, steps @ points, steps @ coefficients
+        )
+    return joined
+
+
+def _summary(unknowns: Unknowns, points: Array, coefficients: Array) -> Array:
+    """(draw, quantity): each member's position, and its flux in each band or exposure."""
+    columns = []
+    for slot in unknowns.slots:
+        blocks = coefficients[:, slot.coefficients].reshape(len(points), *slot.layout.shape)
+        columns += [points[:, slot.dimensions][:, :2], blocks @ slot.layout.flux]
+    return np.hstack(columns)
+
+
+def _moved(unknowns: Unknowns, draws: Draws, points: Array, coefficients: Array) -> Draws:
+    """The draws after these steps. One that a prior would then forbid stays where it was."""
+    allowed, moved = np.ones((len(draws), 1), bool), draws.coefficients[:, 0] + coefficients
+    for slot, values in zip(unknowns.slots, unknowns.values(draws.points + points), strict=True):
+        blocks = moved[:, slot.coefficients].reshape(len(draws), *slot.layout.shape)
+        allowed[:, 0] &= np.isfinite(slot.prior.log_density(slot.layout, values, blocks))
+    return replace(
+        draws,
+        points=draws.points + allowed * points,
+        coefficients=draws.coefficients + (allowed * coefficients)[:, None],
     )
-    return np.hstack([draws.points[:, slot.dimensions][:, :2], blocks @ slot.layout.flux @ in_band])

@@ -10,6 +10,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.core.inner import KEPT
+from epochfit.core.misfit import wing_error
 from epochfit.core.unknowns import Slot
 from epochfit.fitting.group import Fitted, random_numbers
 from epochfit.fitting.guards import has_bad_chi2, pixel_guards
@@ -94,6 +95,7 @@ class MemberRows:
         if rests_on_host(part.search.scene, max(shares, key=shares.__getitem__), member):
             flags.add(Flag.HOST_LEVEL)
         likeliest = own_shares.most_common(1)[0][0]
+        without = part.own(max(absent.shares, key=absent.shares.__getitem__))
         best, stack = result.outcomes[likeliest], result.parts.stack
         sizes = [
             s**2 / effective_size(result.outcomes[h].sampled.weights) for h, s in own_shares.items()
@@ -112,8 +114,11 @@ class MemberRows:
             "likelihood": best.fit.posterior.likelihood.name,
             "regime": best.regime.value,
             "stamp_radius": result.cutout.group.footprints[member, 1],
+            "wing_error": self._wing_error(likeliest, member),
             **self._best(likeliest, member),
-            **shared_cells(result, likeliest, member, self._descriptions[label], self._ids),
+            **shared_cells(
+                result, likeliest, without, member, self._descriptions[label], self._ids
+            ),
             **misfit_cells(best, likeliest, member, self._descriptions[label]),
             **_image_quality(stack, result.cutout, member, self._descriptions[label].bands),
         }
@@ -121,8 +126,10 @@ class MemberRows:
 
     def _average(self, member: int, label: str | None) -> _Average:
         result, hypotheses, log_weights, errors = self._result, [], [], []
-        for account, log_prior in result.accounts[member].items():
-            hypotheses.append(hypothesis := with_label(account, member, label))
+        for hypothesis, log_prior in result.accounts[member].items():
+            if hypothesis[member] != label:
+                continue
+            hypotheses.append(hypothesis)
             log_weights.append(log_prior + result.parts.offset)
             errors.append(0.0)
             for part in result.parts.each:
@@ -177,7 +184,7 @@ class MemberRows:
         def freedom(hypothesis: Hypothesis) -> int:
             if hypothesis[member] is None:
                 return 0
-            layout = slot_of(result.outcomes[hypothesis].fit.unknowns, hypothesis, member).layout
+            layout = slot_of(search.fits(hypothesis)[0].unknowns, hypothesis, member).layout
             return len(layout.parameters) + math.prod(layout.shape)
 
         rivals = [with_label(own, member, label) for label in [*result.labels[member], None]]
@@ -185,6 +192,14 @@ class MemberRows:
         if has_bad_chi2(result.outcomes[own].fit.chi2, pixels, simpler):
             flags.add(Flag.BAD_CHI2)
         return flags
+
+    def _wing_error(self, own: Hypothesis, member: int) -> float | None:
+        fit, index = self._result.outcomes[own].fit, index_in(own, member)
+        settings = self._result.parts.of(member).search.scene.setup.config.fit
+        if not (settings.wing_error and fit.unknowns.members[index].model.assumes_wings):
+            return None
+        pose = fit.unknowns.poses(fit.peak.point, fit.coefficients)[index]
+        return wing_error(fit.unknowns.members[index], pose)
 
     def _best(self, own: Hypothesis, member: int) -> Row:
         fit, description = self._result.outcomes[own].fit, self._descriptions[str(own[member])]

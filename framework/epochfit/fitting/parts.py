@@ -5,7 +5,7 @@ held as linear modes, so that the cost grows with the number of members and no f
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -16,7 +16,7 @@ from epochfit.core.holding import LinearBlend
 from epochfit.core.misfit import ModelError
 from epochfit.fitting.best_fit import Fit
 from epochfit.fitting.scene import Scene
-from epochfit.fitting.search import Search, present_in, slot_of
+from epochfit.fitting.search import Search, present_in, slot_of, with_label
 from epochfit.fitting.thresholds import THRESHOLDS
 from epochfit.interfaces.stack import Stack
 from epochfit.interfaces.wrappers import Hypothesis
@@ -43,8 +43,6 @@ class Parts:
     """The whole group's pixels."""
     offset: float = 0.0
     """What their sum lacks of the group's log evidence."""
-    covariance: dict[tuple[int, int], Array] = field(default_factory=dict)
-    """By pair of members: that of their positions and their fluxes in each band."""
     split_from: tuple[Search, Hypothesis] | None = None
     """The whole group's search, and the hypothesis under which it was split."""
 
@@ -75,24 +73,35 @@ def split(search: Search, lead: Hypothesis) -> Parts:
     """The parts, from how the members depend on one another under the `lead` hypothesis."""
     members = [member for member, _ in present_in(lead)]
     whole = Parts([Part(tuple(members), search)], search.scene.stack)
-    if len(members) == 1:
+    # One normal cannot stand for a member that has several peaks.
+    if len(members) == 1 or len(fits := search.fits(lead)) > 1:
         return whole
-    fits = search.fits(lead)
     assert fits[0].optimum is not None
     blend = LinearBlend(fits[0].unknowns, fits[0].optimum.tangent, fits[0].optimum.point)
-    correlation, covariance = blend.dependence()
+    correlation, seeing = blend.dependence(), np.median(search.scene.stack.seeing)
     places = np.array([member.placement.offset for member in fits[0].about.members])
-    close = squareform(pdist(places)) < THRESHOLDS.joint_distance * np.median(
-        search.scene.stack.seeing
-    )
-    count, numbers = connected_components(close | (correlation > THRESHOLDS.joint_correlation))
-    # One normal cannot stand for a member that has several peaks.
-    if count == 1 or len(fits) > 1:
-        return whole
-    parts = [_part(search, blend, members, numbers == number) for number in range(count)]
-    pairs = {(a, b): covariance[i][j] for i, a in enumerate(members) for j, b in enumerate(members)}
-    offset = whole.score(lead) - Parts(parts, whole.stack).score(lead)
-    return Parts(parts, whole.stack, offset, pairs, (search, lead))
+    links = squareform(pdist(places)) < THRESHOLDS.joint_distance * seeing
+    links |= correlation > THRESHOLDS.joint_correlation
+    while True:
+        count, numbers = connected_components(links)
+        if count == 1:
+            return whole
+        each = [_part(search, blend, members, numbers == number) for number in range(count)]
+        offset = whole.score(lead) - Parts(each, whole.stack).score(lead)
+        parts = Parts(each, whole.stack, offset, (search, lead))
+        covered = (i for i, member in enumerate(members) if _is_covered(parts, whole, lead, member))
+        if (index := next(covered, None)) is None:
+            return parts
+        links[index, np.where(numbers == numbers[index], -1, correlation[index]).argmax()] = True
+
+
+def _is_covered(parts: Parts, whole: Parts, lead: Hypothesis, member: int) -> bool:
+    """Whether a faint member's evidence needs the others to be free: in its absence one of them
+    can grow over its light, as a linear model cannot."""
+    without = with_label(lead, member, None)
+    if parts.score(lead) - parts.score(without) > max(THRESHOLDS.hopeless):
+        return False
+    return whole.score(without) - parts.score(without) > THRESHOLDS.joint_evidence
 
 
 def _part(search: Search, blend: LinearBlend, members: Sequence[int], chosen: Array) -> Part:

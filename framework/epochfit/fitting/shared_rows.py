@@ -15,7 +15,7 @@ from epochfit.core.tangent import Tangent
 from epochfit.core.unknowns import Slot
 from epochfit.fitting.group import Fitted
 from epochfit.fitting.sampling import Outcome
-from epochfit.fitting.search import slot_of, with_label
+from epochfit.fitting.search import slot_of
 from epochfit.interfaces.format import Description
 from epochfit.interfaces.sampler import Draws
 from epochfit.interfaces.shared_errors import MISFIT_COLUMNS, SharedErrors
@@ -29,9 +29,15 @@ WIDEST = 1.3
 
 
 def shared_cells(
-    result: Fitted, own: Hypothesis, member: int, description: Description, ids: Sequence[str]
+    result: Fitted,
+    own: Hypothesis,
+    without: Hypothesis,
+    member: int,
+    description: Description,
+    ids: Sequence[str],
 ) -> dict[str, Any]:
-    """One member's cells of `fits/LABEL`, under the hypothesis `own` of its part."""
+    """One member's cells of `fits/LABEL`, under its part's likeliest hypotheses with it (`own`)
+    and `without` it."""
     outcome, scene = result.outcomes[own], result.parts.of(member).search.scene
     about = outcome.fit.about
     names = about.nuisance.shared_names(about.stack.bands, ids)
@@ -45,7 +51,7 @@ def shared_cells(
     covariance, found = _Drawn.of(outcome, count).given(points)
     terms = np.zeros((count, size))
     terms[:, columns] = found
-    if any(without := with_label(own, member, None)):
+    if any(without):
         drawn = _Drawn.of(result.outcomes[without], count)
         absent = drawn.given(np.zeros((len(drawn.means), 0)))
     else:

@@ -70,10 +70,13 @@ class Thresholds:
 
     joint_correlation: float = 0.7
     """Members are sampled together if their posteriors correlate by more than this. Otherwise
-    each takes the other as normal, which then bears on at most half of any variance."""
+    each takes the other as normal, which then bears on at most half of any variance. Where
+    only calibrations tie them more strongly, their draws are made to share those."""
     joint_distance: float = 1.0
     """So are members that are listed within this many seeings, as either may take the other's
     light."""
+    joint_evidence: float = 1.0
+    """So is a member whose evidence would be too high by this, were the others held."""
     better_lead: float = 25.0
     """Members are held under other models than at first, if those gain this χ²."""
     joint_rows: float = 3.0

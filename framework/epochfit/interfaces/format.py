@@ -92,10 +92,20 @@ class Description:
     """A composite's, each labelled with its name, in the order of their functions."""
     classes: tuple[type[Plugin], ...] = ()
     """Plugins that are not installed, but were given to `run` or `open_run`. Not stored."""
+    prior_is_vague: bool | None = None
+    """What the prior said of itself; None in a run that did not record it."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release's pickles lack these.
         vars(self).update({"wavelengths": {}, "parts": (), "classes": ()} | state)
+
+    @property
+    def competes(self) -> bool:
+        """Whether its evidence can be compared with another model's."""
+        if self.prior_is_vague is None:
+            # Such a run had one vague prior to choose from.
+            return self.plugins.get("prior", {}).get("plugin") != "free_epochs"
+        return not self.prior_is_vague
 
     def to_json(self) -> str:
         plain = {
@@ -122,6 +132,7 @@ class Description:
             plain["basis"] = plain["basis"] and Basis.from_dict(plain["basis"])
             plain["bands"] = tuple(plain["bands"])
             parts = (cls.from_json(json.dumps(part), where) for part in plain.get("parts", ()))
+            plain.setdefault("prior_is_vague", None)
             return _from_keys(cls, plain | {"wavelengths": {}, "parts": (*parts,), "classes": ()})
         except InputError:
             raise
@@ -240,6 +251,13 @@ def fits_schema(description: Description, id_type: pa.DataType) -> pa.Schema:
             pa.list_(real),
             "nJy",
             "flattened (mode, band, coefficient): the same errors, in the coefficients",
+        ),
+        field(
+            "wing_error",
+            real,
+            "",
+            "fractional error of its total flux, alike in all bands, from wings that the model "
+            "assumes; the coefficients lack it",
         ),
         *(field(flag.column, pa.bool_(), "", flag.description) for flag in Flag),
     ]

@@ -69,6 +69,11 @@ class Model(Plugin):
         """Where among the parameters each run of `eta1`, `eta2` and `log_radius` begins."""
         return ()
 
+    @property
+    def assumes_wings(self) -> bool:
+        """Whether it stands for galaxies of any profile, but cannot follow their wings."""
+        return False
+
     @abstractmethod
     def matrix(self, stamp: Stamp, values: Array) -> Array:
         """A(φ), shape (draw, coefficient, ny, nx): each function as the exposure records it."""

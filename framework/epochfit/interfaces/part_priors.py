@@ -61,6 +61,10 @@ class PartPriors(Prior):
     def _dump(self, model: CompositeModel) -> dict[str, Any]:
         return model.selection()
 
+    @property
+    def is_vague(self) -> bool:
+        return any(part.prior.is_vague for part in self.model.parts)
+
     def split(self, layout: Layout) -> Iterator[PartLayout]:
         """Each part's share of a source."""
         first = len(layout.parameters)

@@ -66,6 +66,12 @@ class Prior(Plugin):
 
     kind: ClassVar[str] = "prior"
 
+    @property
+    def is_vague(self) -> bool:
+        """Whether it is made wide so as to bias nothing. Its evidence then says nothing against
+        another model's, and `best` prefers any other model."""
+        return False
+
     def parameters(self, layout: Layout) -> tuple[Parameter, ...]:
         """The model's parameters, with any other priors, and then the prior's own, if any.
 

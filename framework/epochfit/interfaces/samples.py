@@ -166,17 +166,35 @@ class Samples:
 
     @cached_property
     def flux(self) -> Array:
-        """(row, inner, block), in nJy."""
-        return _frozen(np.tensordot(self.coefficients, self.description.flux, 1))
+        """(row, inner, block), in nJy. A constant source's has the error of any assumed wings."""
+        flux = np.tensordot(self.coefficients, self.description.flux, 1)
+        return _frozen(flux if self.description.per_exposure else flux * self._wings[:, None, None])
+
+    @cached_property
+    def _wings(self) -> Array:
+        """(row,): a draw of the total flux over the model's, by each source's `wing_error`.
+
+        No pixel bears on it, so it is kept out of the coefficients, whose posteriors can then be
+        multiplied and reweighted.
+        """
+        factors = np.ones(len(self.table))
+        if "wing_error" not in self.sources.column_names:
+            return factors
+        columns = (self.sources[name].to_pylist() for name in ("wing_error", "row"))
+        for (start, stop), error, row in zip(pairwise(self.starts), *columns, strict=True):
+            if error and stop > start:
+                weights = self.weights[start:stop].sum(axis=1)
+                deviates = np.random.default_rng(row).standard_normal(stop - start)
+                factors[start:stop] += error * (deviates - weights @ deviates)
+        return factors
 
     def band_flux(self, band: str) -> Array:
         """(row, inner), in nJy; for a variable, the mean over the band's exposures."""
         bands = self.description.bands
         if band not in bands:
             raise InputError(f"the run has no band '{band}'. {suggest(band, bands)}")
-        return np.tensordot(
-            self.band_coefficients[:, :, bands.index(band)], self.description.flux, 1
-        )
+        coefficients = self.band_coefficients[:, :, bands.index(band)]
+        return np.tensordot(coefficients, self.description.flux, 1) * self._wings[:, None]
 
     def magnitude(self, band: str) -> Array:
         """(row, inner): the AB magnitude of `band_flux`; NaN where that is not positive."""

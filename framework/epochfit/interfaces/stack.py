@@ -53,6 +53,9 @@ class Stack:
     motion: Array = field(default_factory=lambda: np.zeros(2))
     """For a model that `moves`: the source's listed motion, in arcsec west and north a day. The
     stamps follow it, but the plane's origin stays at the listed position."""
+    confusion: float = 0.0
+    """The rms flux of unlisted sources in a square arcsecond, in nJy, as measured on the survey's
+    blank sky; 0 if they do not show."""
 
     def __len__(self) -> int:
         return len(self.pixels)

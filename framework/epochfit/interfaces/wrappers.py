@@ -53,3 +53,10 @@ class Grouping(Plugin):
         Each comes with its log prior; the member's own entry in it is ignored. `options` are
         each member's possible labels, and `score` estimates a log evidence, at some cost.
         """
+
+    def log_prior(self, hypothesis: Hypothesis) -> float:
+        """That of a hypothesis, up to a constant. By default all are equally likely.
+
+        It puts on one scale the `hypotheses` that are kept under a member's different labels.
+        """
+        return 0.0

@@ -128,6 +128,9 @@ def _differences(old: Any, new: Any, keys: tuple[str, ...]) -> Iterator[str]:
         may_grow = keys == ("fit",) or "plugin" in old
         for key in old if may_grow else {**old, **new}:
             yield from _differences(old.get(key), new.get(key), (*keys, key))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for pair in zip(old, new, strict=True):
+            yield from _differences(*pair, keys)
     elif (was := json.dumps(old, sort_keys=True)) != (now := json.dumps(new, sort_keys=True)):
         yield f"{'.'.join(keys)} was {was:.80} and is now {now:.80}"
 

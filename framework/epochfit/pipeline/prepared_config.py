@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from epochfit.config import Config, FileSettings
+from epochfit.config import EXPOSURE_CALIBRATIONS, Config
 from epochfit.init_config import survey_models
 from epochfit.interfaces.reader import MODEL_SEPARATOR
 from epochfit.pipeline.inputs import Request
@@ -62,9 +62,8 @@ def config_text(request: Request, models: Models) -> str:
     if isinstance(reader := table.get("reader"), Mapping):
         table["reader"] = {k: v for k, v in reader.items() if k not in ("exposures", "sources")}
     table = _plain(table, request.folder)
-    table.setdefault(
-        "calibrations", [*FileSettings.model_fields["calibrations"].default, "confusion"]
-    )
+    # Detection has completed the list to a known depth, so its confusion need not be measured.
+    table.setdefault("calibrations", [*EXPOSURE_CALIBRATIONS, "confusion"])
     table = {"exposures": EXPOSURES, "sources": SOURCES, **table, "models": models.table}
     return _HEADING + tomli_w.dumps(table)
 

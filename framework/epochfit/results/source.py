@@ -48,9 +48,8 @@ class StoredSource:
         fitted = [(label, row) for label, row in rows.items() if row["n_draws"]]
 
         def rank(pair: tuple[str, dict[str, Any]]) -> tuple[bool, float]:
-            # As for `best_model`: this prior is too wide for its evidence to compete.
-            prior = self.store.descriptions[pair[0]].plugins["prior"]["plugin"]
-            return prior == "free_epochs", -(pair[1]["log_evidence"] or 0.0)
+            competes = self.store.descriptions[pair[0]].competes
+            return not competes, -(pair[1]["log_evidence"] or 0.0)
 
         return dict(sorted(fitted, key=rank))
 

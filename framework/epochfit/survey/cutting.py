@@ -13,6 +13,7 @@ from epochfit.interfaces.stack import Stack
 from epochfit.kernels.pixels import choose_pixels
 from epochfit.limits import MAX_STAMP_RADIUS
 from epochfit.sky import local_axes, to_plane
+from epochfit.survey.confusion import confusion_of
 from epochfit.survey.job import Job
 from epochfit.survey.plan import Group
 from epochfit.survey.sightings import Sightings
@@ -221,6 +222,7 @@ class Cutter:
             placements[0].position,
             placements[0].epoch,
             np.column_stack([[p.offset for p in placements], group.footprints[:, 0]]),
+            confusion=confusion_of(self._job),
         )
         reach, radius, _ = group.footprints.T
         region, shares = choose_pixels(

@@ -223,6 +223,7 @@ def _describe(recipe: Recipe, config: Config, survey: Survey, scale: float) -> D
         survey.sources.pixel_scale,
         recipe.selections(),
         config.versions,
+        prior_is_vague=recipe.prior.is_vague,
     )
     parts = recipe.model.parts if isinstance(recipe.model, CompositeModel) else ()
     return replace(whole, parts=tuple(_describe_part(part, whole) for part in parts))

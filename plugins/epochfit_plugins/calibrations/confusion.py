@@ -37,6 +37,9 @@ class Confusion(Calibration):
 
     name = "confusion"
 
+    measured: bool = False
+    """Take the strength from the scatter that the exposures share between the listed sources, in
+    place of `limit` and `density`. Where that is not significant, nothing is added."""
     limit: float | None = None
     """The AB magnitude at which the source list ends. By default it is the 5σ depth, for a point,
     of all the source's exposures together."""
@@ -46,6 +49,8 @@ class Confusion(Calibration):
 
     def modes(self, stack: Stack) -> Iterable[Mode]:
         crowded = bool(stack.column("confusion_err", 0.0).any())
+        if self.measured and not (crowded or stack.confusion):
+            return
         centres, variances = _lattice(stack) if crowded else _blobs(stack)
         overlap = _normal(centres[:, None] - centres, (variances[:, None] + variances))
         strength, directions = np.linalg.eigh(overlap)
@@ -66,6 +71,8 @@ class Confusion(Calibration):
 
     def _strength(self, stack: Stack) -> float:
         """The rms flux in one square arcsecond, in nJy."""
+        if self.measured:
+            return stack.confusion
         if self.limit is None:
             beam = 4 * np.pi * np.sqrt(np.linalg.det(stack.psf_covariance)) / stack.pixel_area
             flux = DETECTED / np.sqrt((1 / (beam * stack.noise**2)).sum())

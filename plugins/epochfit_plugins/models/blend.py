@@ -64,7 +64,7 @@ class Blend(Grouping):
         """Climbs by changing one member at a time, so the cost grows as n, not as 2 to the n."""
 
         def posterior(hypothesis: Hypothesis) -> float:
-            return score(hypothesis) + self._log_prior(hypothesis)
+            return score(hypothesis) + self.log_prior(hypothesis)
 
         best = start
         for _ in range(3):
@@ -88,12 +88,12 @@ class Blend(Grouping):
                 if other != member and odds > np.log(MIN_ODDS)
             ]
             accounts = [best, *rivals][: self.hypotheses_kept]
-            log_prior = np.array([self._log_prior(account) for account in accounts])
+            log_prior = np.array([self.log_prior(account) for account in accounts])
             log_prior -= normalized(log_prior)[1]
             kept.append(dict(zip(accounts, log_prior.tolist(), strict=True)))
         return kept
 
-    def _log_prior(self, hypothesis: Hypothesis) -> float:
+    def log_prior(self, hypothesis: Hypothesis) -> float:
         return hypothesis.count(None) * float(np.log(self.absent_odds))
 
 

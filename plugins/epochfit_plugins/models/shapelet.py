@@ -54,6 +54,10 @@ class Shapelet(ShapeletModel):
             return profiles
         return galaxy_basis(Basis.join(rich), profiles=profiles, circularize=bool(self.circularize))
 
+    @property
+    def assumes_wings(self) -> bool:
+        return self.basis == "bulge_disc"
+
     def start(self, stack: Stack) -> Array:
         usual = super().start(stack)
         return usual if self.flux.all() else guesses_near_light(stack, usual)

@@ -30,7 +30,7 @@ class Best(Operator):
 
     def measure(self, samples: Samples) -> Iterator[Column]:
         description = samples.description
-        if description.plugins["prior"]["plugin"] == "free_epochs":
+        if not description.competes:
             words = "its evidence says nothing against another model's"
             yield Column(TOO_WIDE, np.ones(len(samples), bool), "", words, temporary=True)
         bands = sorted(description.bands, key=lambda b: description.wavelengths.get(b, np.inf))

@@ -27,6 +27,10 @@ class FreeEpochs(ParameterPrior):
             raise ValueError("scale_min must be under scale_max")
         return self
 
+    @property
+    def is_vague(self) -> bool:
+        return True
+
     def parameters(self, layout: Layout) -> tuple[Parameter, ...]:
         bounds = float(np.log(self.scale_min)), float(np.log(self.scale_max))
         scale = Parameter("log_scale", description="ln of the rms flux, in nJy", bounds=bounds)

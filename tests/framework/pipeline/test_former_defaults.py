@@ -64,3 +64,16 @@ def test_every_default_that_the_first_release_stored_can_be_restored(config):
     settings = as_begun(prepare(config | {"fit": {"save_offsets": True}}), stored).settings
     kept = {key: stored["settings"][key] for key in ("calibrations", "blend", "fit")}
     assert changed_settings(kept, {key: settings[key] for key in kept}) == []
+
+
+def test_a_run_of_the_second_release_resumes_as_it_began(config, tmp_path):
+    calibrations = ["sky", "zeropoint", "psf", "astrometry", "shared_psf"]
+    del config["models"]
+    former = config | {"calibrations": calibrations, "fit": {"wing_error": False}}
+    catalog = epochfit.run(former, tmp_path, progress=False).catalog
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    del manifest["settings"]["fit"]["wing_error"]
+    (tmp_path / "run.json").write_text(json.dumps(manifest))
+    for path in [tmp_path / "catalog.parquet", *tmp_path.glob("stamps/*")]:
+        path.unlink()
+    assert epochfit.run(config, tmp_path, progress=False).catalog.equals(catalog)

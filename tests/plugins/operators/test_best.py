@@ -1,14 +1,18 @@
 """`best` against the moments of all the models' draws, pooled."""
 
+import galsim
 import numpy as np
 import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 
+import epochfit
 from epochfit.config import load_config
 from epochfit.plugin import ExposureInfo
 from epochfit.wavelengths import usual_wavelength
 from epochfit_plugins.operators.best import Best
+from epochfit_plugins.priors.free_epochs import FreeEpochs
+from galsim_survey import listed, observe, random_visits
 from stored_runs import describe, source, write_run
 
 ROWS = 400
@@ -110,3 +114,24 @@ def test_it_is_on_by_default_and_gives_way_to_a_model_of_its_name(tmp_path):
     assert "best" in operators("star") and "best" not in operators("best")
     run = write_run(tmp_path, [constant(describe("best"), 0, 1)], operators=[Best()])
     assert "best_ra" in run.catalog.column_names and "best_model" not in run.catalog.column_names
+
+
+class Renamed(FreeEpochs):
+    name = "renamed"
+
+
+def test_a_vague_prior_is_known_by_what_it_is(tmp_path):
+    rng, places = np.random.default_rng(0), np.zeros((1, 2))
+    flaring = [lambda visit: galsim.DeltaFunction(flux=300 + 600 * visit)]
+    varying = {"plugin": "point", "coefficients": "variable"}
+    models = {
+        "star": "point",
+        "renamed": varying | {"prior": "renamed"},
+        "hosted": {"plugin": "composite", "parts": {"host": "sersic", "nucleus": varying}},
+    }
+    exposures = observe(flaring, places, random_visits(rng, 2), rng)
+    config = {"exposures": exposures, "sources": listed(places), "models": models}
+    epochfit.run(config, tmp_path, plugins=[Renamed], progress=False)
+    # The run remembers, without the plugin.
+    (row,) = epochfit.open_run(tmp_path).measure("best").to_pylist()
+    assert row["best_model"] == "star"

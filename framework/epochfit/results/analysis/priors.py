@@ -45,6 +45,7 @@ class FullPrior:
             description,
             parameters=tuple(plugin.parameters(layout)),
             plugins={**description.plugins, "prior": selection},
+            prior_is_vague=plugin.is_vague,
         )
         return cls(plugin, changed, defaults)
 

@@ -121,7 +121,10 @@ def _measure(
             if row not in shapes or found is None or not len(at):
                 yield row, cells, {Flag.NO_DATA if row in shapes else Flag.NOT_FITTED}
             else:
-                values, flags = _result(found, at, known.index(row), cutout.shares[at, member])
+                # An error that only scales a light curve is left out of its points.
+                wings = 0.0 if "exposure" in cells else shapes[row].wing_error
+                shares = cutout.shares[at, member]
+                values, flags = _result(found, at, known.index(row), shares, wings)
                 yield row, cells | values, flags
 
 
@@ -153,7 +156,7 @@ def upper_limit(flux: float, error: float) -> float:
 
 
 def _result(
-    found: Amplitudes, at: Array, member: int, shares: Array
+    found: Amplitudes, at: Array, member: int, shares: Array, wing_error: float
 ) -> tuple[dict[str, Any], set[Flag]]:
     """One member's flux on the exposures `at`, whose pixels it has these `shares` of."""
     weights, residual = found.weights[at], found.residual[at].astype(np.float32)
@@ -170,6 +173,7 @@ def _result(
     flux, variance = found.flux[at[0], member], found.variance[at[0], member]
     if not (np.isfinite(flux) and variance > 0):
         raise FloatingPointError("the model or a calibration gave NaN")
+    variance += (wing_error * flux) ** 2
     cells = {
         "flux": flux,
         "flux_err": np.sqrt(variance),

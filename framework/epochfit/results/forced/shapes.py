@@ -81,6 +81,8 @@ class Shapes:
     suspect: bool
     """Whether the run said not to trust it."""
     shared: SharedDraws | None = None
+    wing_error: float = 0.0
+    """The fractional error of its total flux from the wings that its model assumes."""
 
     @classmethod
     def of(cls, source: SourceDraws, description: Description, model: Model, count: int) -> Self:
@@ -101,6 +103,7 @@ class Shapes:
             description.per_exposure,
             any(source.fit[flag.column] for flag in Flag if flag.severe),
             SharedDraws.of(source, description, row * source.weights.shape[1] + inner),
+            source.fit.get("wing_error") or 0.0,
         )
 
     def ran_away(self, stamp_radius: float) -> bool:
