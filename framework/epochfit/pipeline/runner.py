@@ -82,6 +82,8 @@ def run(
             _write_manifest(job, settings, folder, config)
             for warning in job.warnings:
                 claim.log(f"warning: {warning}")
+            for note in read_manifest(folder).get("notes", ()):
+                claim.log(f"note: {note}")
         warn(edits := possible_edits(folder, job.survey))
         for warning in edits:
             claim.log(f"warning: {warning}")

@@ -99,7 +99,7 @@ def detect(
         numbers = [n for n in tile.frames if frames[n].exposure.info.band == name]
         fwhm = float(np.median([calibrated[n].seeing for n in numbers]))
         crowded = excess > CROWDED and (
-            np.quantile(snr[covered], 0.16) < -CROWDED
+            np.quantile(snr[covered], 0.0228) < -2 * CROWDED
             or _grain(snr, covered, fwhm / tile.tiling.scale) > GRAINY
         )
         level = unit * _confusion(own[covered], fwhm) if crowded else 0.0
