@@ -24,7 +24,12 @@ from epochfit_plugins.samplers.mixture import Mixture, log_sum
 # The share of its draws that a proposal must keep to be used. A normal posterior gives the first
 # about 0.75; much less means a shape whose tails must be explored before they are trusted.
 GOOD_EFFICIENCY, FAIR_EFFICIENCY = 0.42, 0.25
-MIN_ADAPTATIONS, MAX_ADAPTATIONS = 3, 14
+# A round that is judged by its own draws passes when it has missed the tails. So those draws are
+# kept only from the first, and only if it keeps this share, as a nearly normal posterior does.
+NORMAL_EFFICIENCY = 0.65
+# A frozen proposal is given up if it proves to keep less than this share of what was asked.
+LET_DOWN = 0.3
+MIN_ADAPTATIONS, MAX_ADAPTATIONS = 2, 14
 # The power of the posterior to which the proposal's halo is fitted.
 HEAT = 0.35
 # Adapting goes on while this share of the posterior lies where a step raised the proposal by this
@@ -40,8 +45,8 @@ LIGHT = 0.3
 class Importance(Sampler):
     """Weighted posterior samples and the evidence, from as many draws as each source needs.
 
-    The proposal adapts on all the draws so far. The result holds only draws from its final
-    form, so the adaptation biases neither the samples nor the evidence.
+    The proposal adapts on all the draws so far. Once it is good enough it is frozen, and the result
+    is drawn afresh, so the adaptation biases neither the samples nor the evidence.
     """
 
     name = "importance"
@@ -63,20 +68,23 @@ class Importance(Sampler):
             core = core.refitted(guide.draws.points, guide.weights, rng)
         budget = self.max_draws or 200 * self.ess
         batch = min(max(int(1.6 * min(self.ess, 250)), 40 * len(peaks[0].point)), budget)
-        pool = _Pool(explored=guide is not None)
+        pool, dimension, frozen_at = _Pool(explored=guide is not None), len(peaks[0].point), 0.0
         while True:
             current = _Round(core.defended(halo))
             current.extend(target, batch, rng)
             # The last third of the budget goes to the proposal at hand, whatever it is worth.
             last = len(pool.rounds) >= MAX_ADAPTATIONS or pool.size + batch > 2 * budget / 3
-            enough = 0.0 if last else pool.efficiency_to_accept(len(peaks[0].point))
-            if not last and halo and current.is_cramped(pool.rounds[-1]):
-                enough = np.inf
-            while current.efficiency >= enough and pool.size + current.size < budget:
+            least = 0.0 if last else LET_DOWN * frozen_at or pool.efficiency_to_keep(dimension)
+            while current.efficiency >= least and pool.size + current.size < budget:
                 if not (shortfall := self._shortfall(current)):
                     return self._result(current, rng)
                 count = min(shortfall, 2 * current.size, budget - pool.size - current.size)
                 current.extend(target, count, rng)
+            enough = pool.efficiency_to_accept(dimension)
+            good = current.efficiency >= enough and not (
+                halo and current.is_cramped(pool.rounds[-1])
+            )
+            frozen_at = enough if good else 0.0
             if pool.size + current.size + batch > budget:
                 return self._result(current, rng)
             pool.rounds.append(current)
@@ -160,10 +168,17 @@ class _Pool:
     def size(self) -> int:
         return sum(past.size for past in self.rounds)
 
+    def efficiency_to_keep(self, dimension: int) -> float:
+        """The share of its draws that the next proposal must keep for those to be the result."""
+        if self.rounds:
+            return np.inf
+        return float(
+            (FAIR_EFFICIENCY if self._explored else NORMAL_EFFICIENCY) ** _power(dimension)
+        )
+
     def efficiency_to_accept(self, dimension: int) -> float:
-        """The share of its draws that the next proposal must keep to be the last."""
-        # Each source of a blend multiplies the efficiency by its own.
-        power = max(1.0, dimension / 6)
+        """The share of its draws that the next proposal must keep to be the last that is tried."""
+        power = _power(dimension)
         if self._explored and len(self.rounds) < MIN_ADAPTATIONS:
             return float(FAIR_EFFICIENCY**power)
         if not self.rounds:
@@ -181,6 +196,11 @@ class _Pool:
         draws = Draws.concatenate([part for past in rounds for part in past.parts])
         densities = [np.log(r.size) + r.proposal.log_density(draws.points) for r in rounds]
         return draws.points, draws.log_posterior, log_sum(np.array(densities))
+
+
+def _power(dimension: int) -> float:
+    """Each source of a blend multiplies the efficiency by its own."""
+    return max(1.0, dimension / 6)
 
 
 def _tempered(log_weights: Array, dimension: int) -> Array:

@@ -60,6 +60,21 @@ def test_a_ridge_that_bends_by_25_widths_loses_little_of_its_evidence():
     assert abs(np.mean([run.log_evidence for run in runs])) < 0.15
 
 
+def test_a_mild_banana_keeps_its_evidence_and_variances_over_many_seeds():
+    """A round that misses its tails looks efficient, and must not be kept for that."""
+
+    def density(points):
+        x = 10 * points
+        x[:, 1] -= 0.5 * (x[:, 0] ** 2 - 1)
+        return (norm.logpdf(x) + np.log(10)).sum(axis=1)
+
+    peaks, seeds = [climb(density, np.full(5, 0.03))], map(np.random.default_rng, range(150))
+    runs = [Importance().sample(Known(density), peaks, rng) for rng in seeds]
+    assert np.exp([run.log_evidence for run in runs]).mean() == pytest.approx(1, abs=0.01)
+    variances = np.mean([run.weights @ (10 * run.draws.points) ** 2 for run in runs], axis=0)
+    np.testing.assert_allclose(variances, [1, 1.5, 1, 1, 1], rtol=0.05)
+
+
 def test_a_target_that_is_zero_in_places():
     def half(points):
         return np.where(points[:, 2] > 1, banana(points) + np.log(2), -np.inf)
