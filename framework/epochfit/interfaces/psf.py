@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
+from scipy.special import expit
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import PsfImage
@@ -24,6 +25,12 @@ GEOMETRY_SIZE = 6
 # A remainder keeps its transforms on grids of up to the first side, and its last two up to the
 # second.
 SMALL_GRID, LARGE_GRID = 96, 256
+# Samples cannot tell a wave just inside their Nyquist frequency from its alias just outside. The
+# two share it in a ratio whose log has this slope, as in a Moffat PSF two samples wide. Giving it
+# all to the first makes a star ring between the samples, which a tiny galaxy would smooth away.
+ALIAS_SLOPE = 4.0
+# That matters where the best Gaussian's deviation is under this many samples.
+ALIASED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +39,8 @@ class Remainder:
 
     samples: Array
     oversampling: float
+    aliased: bool = False
+    """Whether the PSF has detail that is finer than its samples."""
     _spectra: dict[tuple[int, int], Array] = field(default_factory=dict, repr=False)
 
     @property
@@ -39,13 +48,19 @@ class Remainder:
         """In exposure pixels."""
         return max(self.samples.shape) / (2 * self.oversampling)
 
+    @property
+    def fineness(self) -> int:
+        """The samples in each exposure pixel that drawing it takes."""
+        return int(np.clip(np.ceil(self.oversampling * (1 + self.aliased) - 0.1), 1, 4))
+
     def spectrum(self, size: int, fine: int) -> Array:
-        """Its band-limited transform at the `fft_modes(size, fine)`, flattened."""
+        """Its transform at the `fft_modes(size, fine)`, flattened."""
         if (size, fine) in self._spectra:
             return self._spectra[size, fine]
         ny, nx = self.samples.shape
-        along_y = _waves(ny, self.oversampling, size, fine, False)
-        along_x = _waves(nx, self.oversampling, size, fine, True)
+        aliased = self.aliased and fine >= self.fineness
+        along_y = _waves(ny, self.oversampling, size, fine, False, aliased)
+        along_x = _waves(nx, self.oversampling, size, fine, True, aliased)
         rows = (self.samples.astype(np.float32) @ along_x.view(np.float32)).view(np.complex64)
         spectrum = (along_y.T @ rows).ravel()
         # Small grids recur from source to source, and a large one from step to step of a fit.
@@ -69,10 +84,13 @@ def fft_modes(size: int, fine: int) -> Array:
 
 
 @lru_cache(maxsize=512)
-def _waves(count: int, oversampling: float, size: int, fine: int, half: bool) -> Array:
+def _waves(
+    count: int, oversampling: float, size: int, fine: int, half: bool, aliased: bool
+) -> Array:
     x = (np.arange(count) - (count - 1) / 2) / oversampling
     k = _wavenumbers(size, fine, half)
-    within = np.abs(k) <= np.pi * oversampling * (1 + 1e-9)
+    beyond = np.abs(k) / oversampling - np.pi
+    within = expit(-ALIAS_SLOPE * beyond) if aliased else beyond < 1e-9
     return (np.exp(-1j * np.outer(x, k)) * within).astype(np.complex64)
 
 
@@ -123,7 +141,7 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     terms = np.zeros(free.shape)
     terms[free] = solution
     fitted = (solution.astype(np.float32) @ design).reshape(ny, nx)
-    remainder = Remainder(samples - fitted, image.oversampling)
+    remainder = Remainder(samples - fitted, image.oversampling, bool(min(xx, yy) < ALIASED**2))
     centre = np.array([x - (nx - 1) / 2, y - (ny - 1) / 2]) / image.oversampling
     return Psf(centre, transform / image.oversampling, scales, terms, remainder)
 

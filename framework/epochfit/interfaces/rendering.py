@@ -139,7 +139,7 @@ def render_spectrum(
     needed = max(farthest + max(margin, padding * farthest), nx, ny)
     size = scipy.fft.next_fast_len(8 * int(np.ceil(needed / 8)), real=True)
     # An undersampled exposure aliases, so it is drawn on a finer grid and then sampled.
-    fineness = np.ceil([part.oversampling - 0.1 for part in psfs.remainders]).clip(1, 4)
+    fineness = np.array([part.fineness for part in psfs.remainders])
     if shapelet:
         fineness = np.maximum(fineness, 1 + (psfs.widths < 1.5))
     images, order = [], []

@@ -99,3 +99,19 @@ def test_a_bright_galaxy_that_its_model_misfits_converges_in_its_place(count):
     place = [row[f"galaxy_{axis}"] - row[f"listed_{axis}"] for axis in ("ra", "dec")]
     assert row["galaxy_flag_misfit"] and 3600 * np.hypot(*place) < 0.03
     assert row["galaxy_flux_r"] == pytest.approx(8.8e4, rel=0.15)
+
+
+@pytest.mark.parametrize("scale", [0.031, 0.2])
+def test_a_bright_undersampled_star_at_many_offsets_is_a_star(scale):
+    """Its PSF image is aliased, and must not ring when it is moved by part of a pixel."""
+    rng, place = np.random.default_rng(5), np.zeros((1, 2))
+    visits = [replace(v, scale=scale, fwhm=2.1 * scale) for v in random_visits(rng, 6, gain=1.0)]
+    shifts = rng.normal(0, 0.1 * scale, (6, 2))
+    star = galsim.DeltaFunction(flux=1e5)
+    exposures = observe([lambda visit: star.shift(*shifts[visit])], place, visits, None)
+    for row in exposures:
+        row["image"] = rng.normal(row["image"], np.sqrt(9 + row["image"].clip(0)))
+        row["sigma"] = 3.0
+    (row,) = catalog_of(exposures, listed(place)).to_pylist()
+    assert row["star_probability"] > 0.5 and not row["best_flag"]
+    assert row["star_chi2"] < 1.1 * row["star_n_pixels"]
