@@ -25,6 +25,7 @@ from epochfit.preparation.selection import WITNESS_SNR
 
 WITNESSES = 6  # the frames with which each is compared
 BRIGHTEST = 30  # the sources of each frame that are sought on the other
+RING = 5.0  # times the radius of a match, out to which the density of sources is counted
 FEWEST_FAULTS = 2  # One source alone may have varied or moved.
 # Gaussian fluxes are rough. In like seeing they agree to this factor, and otherwise less well.
 FLUX_RATIO = 1.5
@@ -198,6 +199,9 @@ def _seek(giver: _View, seeker: _View) -> tuple[Array, float, Array]:
     distances, nearest = seeker.tree.query(pixels[due], distance_upper_bound=radius)
     shown = np.isfinite(distances)
     area = np.isfinite(seeker.extraction.limits.nodes).mean() * np.prod(placement.shape)
-    chance = -np.expm1(-np.pi * radius**2 * len(blobs) / max(area, 1))
+    # Sources may cluster, so the density is the frame's or that around these places, if higher.
+    around = seeker.tree.query_ball_point(pixels[due], RING * radius, return_length=True) - shown
+    local = around.sum() / max(len(due), 1) / (RING**2 - 1)
+    chance = -np.expm1(-max(np.pi * radius**2 * len(blobs) / max(area, 1), local))
     ratios = blobs.fluxes[nearest[shown]] * seeker.known.flux_scale / fluxes[on][due][shown]
     return shown, float(chance), ratios[blobs.whole[nearest[shown]] & (ratios > 0)]

@@ -39,7 +39,10 @@ def match_points(
     if not len(points) or not len(reference):
         return None
     points, tree = points[:MAX_POINTS], KDTree(reference[:2000])
-    spread = max(area, float(np.ptp(tree.data, axis=0).prod()))
+    if len(points) > 2:
+        # Points that keep to one part of it, as a cluster's do, meet more often by chance.
+        area = min(area, np.ptp(points, axis=0).prod() * (1 + 2 / (len(points) - 1)) ** 2)
+    spread = max(area, float(np.ptp(tree.data, axis=0).prod()), np.pi * radius**2)
     chance = len(points) * tree.n * np.pi * radius**2 / spread
     identity = Match(np.zeros(2), np.eye(2), 0)
     best = None

@@ -42,6 +42,8 @@ class Registration:
     """(object, 3): where each object is."""
     snr: Array = field(default_factory=lambda: np.zeros(0))
     """(object,): on the frame that first showed it; 0 for what may be a cosmic ray."""
+    radii: Array = field(default_factory=lambda: np.zeros(0))
+    """(object,): in radians, within which that frame could not tell another source from it."""
     origins: Array = field(default_factory=lambda: np.zeros(0, int))
     """(object,): the anchor of that frame."""
 
@@ -162,6 +164,9 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
     near = np.flatnonzero(found.vectors @ unit_vectors(placement.middle) > 1 - reach**2 / 2)
     radius = max(SAME_SOURCE * FWHM_PER_SIGMA * extraction.width, 1.5) * placement.scale * ARCSEC
     distances, nearest = KDTree(found.vectors[near]).query(vectors, distance_upper_bound=radius)
+    if not found.matched[number]:
+        # Each source of a coarse frame is near some source of a sharp one, if only by chance.
+        distances[distances > np.append(found.radii[near], 0)[nearest]] = np.inf
     close = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     close = close[np.unique(nearest[close], return_index=True)[1]]
     objects = np.full(len(blobs), -1)
@@ -173,4 +178,5 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
     found.anchors[number] = int(np.bincount(followed).argmax()) if len(followed) else number
     found.origins = np.append(found.origins, np.full(new.sum(), found.anchors[number]))
     found.vectors = np.concatenate([found.vectors, vectors[new]])
+    found.radii = np.append(found.radii, np.full(new.sum(), radius))
     found.snr = np.append(found.snr, np.where(blobs.sharp, 0, blobs.snr)[new])

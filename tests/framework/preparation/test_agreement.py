@@ -150,6 +150,7 @@ def test_a_coarse_frame_with_its_own_calibration_is_kept(tmp_path):
     sharp = {"fwhm": 0.5, "sky": field(3, 18)}
     found = Outcome(tmp_path, sharp, sharp, coarse)
     assert found.kept == [0, 1, 2] and "2.fits" in found.summary
+    assert not found.warnings and found.misplacement() < 0.05
 
 
 @pytest.mark.parametrize("stated", [0.02, None])
