@@ -21,7 +21,10 @@ exposures = "exposures.csv"  # one row an image; a path is relative to the file 
 sources = "sources.csv"  # one row a source
 
 # The calibration errors to integrate out. Columns of exposures.csv such as sky_err set their sizes.
-# calibrations = ["sky", "zeropoint", "psf", "astrometry"]
+# calibrations = [
+#     "sky", "zeropoint", "psf", "astrometry", "shared_psf",
+#     {{ plugin = "confusion", measured = true }},
+# ]
 
 # Every model is fitted to every source. Its label, after the dot, prefixes its columns.
 [models.star]

@@ -196,7 +196,7 @@ def _under_each_label(
 ) -> dict[Hypothesis, float]:
     """One member's accounts. Its neighbours' likely models are sought afresh under each of its own:
     where it is absent, the star beside it may become a galaxy that covers them both."""
-    accounts = {}
+    accounts: dict[Hypothesis, float] = {}
     for label in options[member]:
         given = [[label] if i == member else own for i, own in enumerate(options)]
         kept = blend.hypotheses(given, with_label(start, member, label), score)[member]

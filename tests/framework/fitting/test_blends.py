@@ -139,3 +139,16 @@ def test_joint_draws_of_two_stars_share_their_calibrations(flux, rivals, tmp_pat
     ).x
     ratio = np.average(drawn[0], weights=weights)
     assert ratio == pytest.approx(np.log(best[0] / best[3]), abs=0.3 * exact[0])
+
+
+def test_joint_light_curves_share_each_exposures_zero_point(tmp_path):
+    rng, places = np.random.default_rng(2), SCALE * np.array([-4.0, 4.0])
+    truth = np.array([[6e3, places[0], 0], [6e3, places[1], 0]])
+    images = sum(image(*own) for own in truth) + rng.normal(size=(3, len(X)))
+    models = {"m": {"plugin": "point", "coefficients": "variable"}}
+    calibrations = [{"plugin": "zeropoint", "error": 0.02}]
+    run = fit(tmp_path, images, places, models=models, calibrations=calibrations)
+    first, second = run.joint({0: "m", 1: "m"}).values()
+    covariance = dense_covariance(truth, 0.02, 0.0, 1)[::3, ::3]
+    exact = np.sqrt([1, -1] @ covariance @ [1, -1]) / 6e3
+    np.testing.assert_allclose(first.summarize(first.flux / second.flux).std, exact, rtol=0.2)
