@@ -27,7 +27,7 @@ from epochfit.core.unknowns import Slot, Unknowns
 from epochfit.interfaces.rendering import render_shapelets
 from epochfit.interfaces.sampler import Draws
 from epochfit.kernels.products import many_products
-from epochfit.shapelets import Basis, ellipse_transform, galaxy_basis
+from epochfit.shapelets import Basis, ellipse_transform, galaxy_basis, named_basis
 
 # The details' scales in half-light radii, from a nucleus to a halo, and their orders.
 SCALES, ORDERS = (0.1, 0.3, 0.8, 2.0, 4.5), (0, 2, 4, 4, 0)
@@ -40,9 +40,11 @@ ROUNDING = 1e-6
 # The cells in which residuals are summed: rings, in deviations of the blurred galaxy; and sectors.
 RINGS, SECTORS = np.array([0.7, 1.4, 2.2, 3.2, 5.0]), 6
 # Equally likely Sérsic indices of real galaxies: the quantiles of the `sersic` model's prior.
-INDICES = np.array([0.53, 0.78, 1.04, 1.34, 1.71, 2.21, 2.96, 4.39])
-# In radii. They differ most about here, and agree within one radius only by its definition.
-LEAST_REACH = 2.0
+INDICES = np.array([0.49, 0.65, 0.82, 0.99, 1.18, 1.39, 1.64, 1.94, 2.31, 2.8, 3.53, 4.8])
+# A galaxy's rank among those follows its bulge's share, with about this scatter.
+RANK_SCATTER = 0.3
+# A fit is ruled by the light within its reach, taken as between so many radii. A disc ends at 4.
+FITTED_RADII = 2.0, 4.0
 
 
 def is_simple_galaxy(member: Member) -> bool:
@@ -62,16 +64,24 @@ def _ellipse(member: Member, pose: Pose) -> Array:
     return ellipse_transform(*np.average(shapes, axis=0, weights=fluxes)[:, None])[0]
 
 
-def wing_error(member: Member, pose: Pose) -> float:
-    """The fractional error of a galaxy's flux from the light beyond its reach, where its model only
-    assumes a profile. No residual can show it.
+def wing_error(member: Member, pose: Pose, seeing: float) -> float:
+    """The fractional error of a bulge and disc's flux from its wings, which it only assumes.
 
-    It is the scatter of the total flux among real profiles that have this radius, and the same
-    light within the reach. So it vanishes for a star.
+    It is the rms change of the total flux over real profiles that have the same light within its
+    radius, and within the part that rules the fit. That part is at least the `seeing`, in arcsec,
+    so the error vanishes for a star.
     """
-    radii = max(member.reach / np.sqrt(np.linalg.det(_ellipse(member, pose))), LEAST_REACH)
-    within = gammainc(2 * INDICES, gammaincinv(2 * INDICES, 0.5) * radii ** (1 / INDICES))
-    return float(np.log(within).std())
+    radius, fluxes = np.sqrt(np.linalg.det(_ellipse(member, pose))), pose.coefficients.sum(axis=0)
+    outer = max(np.clip(member.reach / radius, *FITTED_RADII), seeing / radius)
+    shares, (scales, _, terms) = fluxes / (fluxes.sum() + 1e-30), named_basis("bulge_disc").packed
+    inside = -np.expm1(-0.5 * (outer / scales) ** 2) @ terms[..., 0] @ shares
+    # (radius within, each real profile's own radius, index)
+    radii = np.divide.outer([1.0, outer], np.geomspace(0.3, 5, 60))[..., None]
+    core, within = gammainc(2 * INDICES, gammaincinv(2 * INDICES, 0.5) * radii ** (1 / INDICES))
+    matched = within[np.abs(inside * core / within - 0.5).argmin(axis=0), range(len(INDICES))]
+    ranks = (np.arange(len(INDICES)) + 0.5) / len(INDICES)
+    weights = softmax(-0.5 * ((ranks - shares[0]) / RANK_SCATTER) ** 2)
+    return float(np.sqrt(weights @ np.log((inside + 1e-30) / matched) ** 2))
 
 
 def residual_pattern(about: Linearization, index: int) -> float:

@@ -199,7 +199,8 @@ class MemberRows:
         if not (settings.wing_error and fit.unknowns.members[index].model.assumes_wings):
             return None
         pose = fit.unknowns.poses(fit.peak.point, fit.coefficients)[index]
-        return wing_error(fit.unknowns.members[index], pose)
+        seeing = float(np.median(fit.about.stack.seeing))
+        return wing_error(fit.unknowns.members[index], pose, seeing)
 
     def _best(self, own: Hypothesis, member: int) -> Row:
         fit, description = self._result.outcomes[own].fit, self._descriptions[str(own[member])]

@@ -71,7 +71,7 @@ class Model(Plugin):
 
     @property
     def assumes_wings(self) -> bool:
-        """Whether it stands for galaxies of any profile, but cannot follow their wings."""
+        """Whether it is `bulge_disc`, which stands for any galaxy but cannot follow its wings."""
         return False
 
     @abstractmethod
