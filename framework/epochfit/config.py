@@ -12,6 +12,7 @@ from pydantic import Field
 from epochfit.interfaces.calibration import Calibration
 from epochfit.interfaces.composite import CompositeModel
 from epochfit.interfaces.detector import Detector
+from epochfit.interfaces.estimators import NoiseEstimator, PsfEstimator, SkyEstimator
 from epochfit.interfaces.model import Model
 from epochfit.interfaces.operator import Operator
 from epochfit.interfaces.part_priors import PartPriors
@@ -72,6 +73,12 @@ class PrepareSettings(Settings):
     `neighbours`: those that could disturb a listed one."""
     detector: Any = "peaks"
     """The plugin that finds them."""
+    sky: Any = "sky_mesh"
+    """The plugin that measures a frame's sky."""
+    noise: Any = "noise_mesh"
+    """The plugin that measures its noise."""
+    psf: Any = "moffat_shapelets"
+    """The plugin that measures its PSF."""
     transients: bool = False
     """Also search each exposure for what the static sky lacks."""
     reference: SettingsPath | None = None
@@ -128,6 +135,16 @@ class Recipe:
 
 
 @dataclass(frozen=True)
+class Estimators:
+    """The plugins that `[prepare]` selects."""
+
+    sky: SkyEstimator
+    noise: NoiseEstimator
+    psf: PsfEstimator
+    detector: Detector
+
+
+@dataclass(frozen=True)
 class Config:
     """A checked configuration."""
 
@@ -145,7 +162,7 @@ class Config:
     distributions: dict[str, str]
     """The distribution that supplies each installed plugin, by the plugin's name."""
     prepare: PrepareSettings
-    detector: Detector
+    estimators: Estimators
     defaulted: frozenset[str] = field(default=frozenset(), compare=False)
     """Which of the lists `calibrations` and `operators` are the default ones."""
 
@@ -211,7 +228,12 @@ class _Builder:
         prepare = self._attempt(
             lambda: validate(PrepareSettings, top.prepare, "prepare", self._folder)
         )
-        detector = prepare and self._build(Detector, prepare.detector, "prepare.detector")
+        estimators = prepare and Estimators(
+            self._build(SkyEstimator, prepare.sky, "prepare.sky"),
+            self._build(NoiseEstimator, prepare.noise, "prepare.noise"),
+            self._build(PsfEstimator, prepare.psf, "prepare.psf"),
+            self._build(Detector, prepare.detector, "prepare.detector"),
+        )
         selected = measure and measure.operators
         if selected is None:
             varies = any(recipe and recipe.sharing.per_exposure for recipe in recipes.values())
@@ -232,7 +254,15 @@ class _Builder:
         }
         defaulted = frozenset(name for name in given if not given[name])
         return Config(
-            *plugins, fit, top.seed, versions, warnings, distributions, prepare, detector, defaulted
+            *plugins,
+            fit,
+            top.seed,
+            versions,
+            warnings,
+            distributions,
+            prepare,
+            estimators,
+            defaulted,
         )
 
     def _blend(self, selection: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Everything that a plugin may import. The built-in plugins use nothing else."""
+"""Everything that a plugin may import."""
 
 from epochfit import limits
 from epochfit.arrays import Array
@@ -6,6 +6,17 @@ from epochfit.flags import Flag
 from epochfit.interfaces.calibration import Calibration, Mode
 from epochfit.interfaces.composite import CompositeModel
 from epochfit.interfaces.detector import DetectionImage, Detector
+from epochfit.interfaces.estimators import (
+    BlankSky,
+    NoiseEstimate,
+    NoiseEstimator,
+    PsfEstimate,
+    PsfEstimator,
+    PsfStars,
+    SkyEstimate,
+    SkyEstimator,
+    StarStamp,
+)
 from epochfit.interfaces.fits_file import FitsFile, Hdu, open_unpacked
 from epochfit.interfaces.format import Description
 from epochfit.interfaces.instrument import Instrument, Instruments, Observation
@@ -29,6 +40,7 @@ from epochfit.interfaces.sampler import Draws, Peak, Sampled, Sampler, Target
 from epochfit.interfaces.samples import Samples, Summary
 from epochfit.interfaces.stack import Stack
 from epochfit.interfaces.stamp import Stamp
+from epochfit.interfaces.surface import Surface
 from epochfit.interfaces.trails import TrailModel
 from epochfit.interfaces.weights import effective_size, normalized, pareto_k, resample
 from epochfit.interfaces.whitening import Whitening
@@ -50,6 +62,7 @@ __all__ = [
     "ELLIPSE",
     "POSITION",
     "Array",
+    "BlankSky",
     "Calibration",
     "Column",
     "CompositeModel",
@@ -73,6 +86,8 @@ __all__ = [
     "Layout",
     "Mode",
     "Model",
+    "NoiseEstimate",
+    "NoiseEstimator",
     "Observation",
     "Operator",
     "Parameter",
@@ -80,7 +95,10 @@ __all__ = [
     "Plugin",
     "PointModel",
     "Prior",
+    "PsfEstimate",
+    "PsfEstimator",
     "PsfImage",
+    "PsfStars",
     "Reader",
     "Sampled",
     "Sampler",
@@ -90,11 +108,15 @@ __all__ = [
     "SettingsPath",
     "ShapeletModel",
     "Sharing",
+    "SkyEstimate",
+    "SkyEstimator",
     "Sources",
     "Stack",
     "Stamp",
     "StandIn",
+    "StarStamp",
     "Summary",
+    "Surface",
     "Survey",
     "Target",
     "TrailModel",

@@ -12,11 +12,14 @@ from epochfit.plugin import (
     Detector,
     Grouping,
     Model,
+    NoiseEstimator,
     Operator,
     Prior,
+    PsfEstimator,
     Reader,
     Sampler,
     Sharing,
+    SkyEstimator,
 )
 from reference.markdown import table
 
@@ -57,6 +60,9 @@ SECTIONS = {
     "Calibrations": Calibration,
     "Operators": Operator,
     "Readers": Reader,
+    "Sky estimators": SkyEstimator,
+    "Noise estimators": NoiseEstimator,
+    "PSF estimators": PsfEstimator,
     "Detectors": Detector,
 }
 BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}

@@ -36,6 +36,7 @@ INTERNAL = {
     "PointModel": {"fixed_basis"},
     "ShapeletModel": {"ellipses", "fixed_basis", "has_rigid_frame"},
     "Stamp": {"draw_packed"},
+    "Surface": {"at", "image", "is_flat"},
     "Samples": {"empty", "join", "fitted", "per_draw"},
     "Settings": {"model_config"},
     "Stack": {
@@ -51,6 +52,7 @@ INTERNAL = {
 RECEIVED = {
     *("Description", "Layout", "Peak", "PopulationShear", "Posteriors", "Run", "Samples"),
     *("BestPosteriors", "SourceImages", "Stack", "Stamp", "Summary"),
+    *("BlankSky", "PsfStars", "StarStamp"),
 }
 # Names whose definitions have no docstring of their own.
 DESCRIPTIONS = {

@@ -17,12 +17,12 @@ from scipy.spatial import KDTree
 import epochfit
 from bare_frames import read_csv
 from epochfit.config import load_config
+from epochfit.estimation.drawing import draw_points
+from epochfit.estimation.polynomials import monomials, to_unit
 from epochfit.pipeline.inputs import Request
-from epochfit.preparation.drawing import draw_points
 from epochfit.preparation.extraction import extract
 from epochfit.preparation.measurement import measure
 from epochfit.preparation.pixels import cut_stamps, read_pixels
-from epochfit.preparation.placement import monomials, to_unit
 from epochfit.preparation.registration import register
 from epochfit.preparation.selection import Selection, select
 
@@ -65,16 +65,19 @@ def piff_images(folder, values, noise, fitted, held_out):
 def psf(folder, count=2, data=DATA):
     """A third of each frame's stars are held out of both fits."""
     rows = [{"image": str(path)} for path in sorted((data / "vista-frames").glob("*.fits"))]
-    found = Request.of({"exposures": rows[:count]}).load(()).reader.frames()
+    config = Request.of({"exposures": rows[:count]}).load(())
+    found, estimators = config.reader.frames(), config.estimators
     frames = dict(enumerate(found.frames))
-    extractions = {n: extract(frame) for n, frame in frames.items()}
+    extractions = {
+        n: extract(frame, estimators.sky, estimators.noise) for n, frame in frames.items()
+    }
     registration = register(frames, extractions)
     selections, residuals = select(frames, extractions, registration, registration.snr < 0), []
     for n, frame in frames.items():
         chosen, first = selections[n], extractions[n]
         tested, fitted = chosen.stars[1::3], np.delete(chosen.stars, np.s_[1::3])
         selection = Selection(fitted, chosen.locus, chosen.shared, chosen.denied)
-        ours = measure(frame, first, selection, np.zeros((0, 2)), False)
+        ours = measure(frame, first, selection, np.zeros((0, 2)), False, estimators.psf)
         pixels = first.blobs.pixels[tested[first.blobs.snr[tested] > 30]]
         values, centres = read_pixels(frame, first.levels)[0], np.rint(pixels).astype(int)
         degree = round((np.sqrt(8 * len(ours.psf) + 1) - 3) / 2)

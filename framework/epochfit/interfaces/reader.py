@@ -134,12 +134,16 @@ class Survey:
     sources: Sources
     exposures: Sequence[Exposure]
     fingerprint: str
-    """Changes when any input does. A run resumes only where it is the same."""
+    """Changes when any input does, and owes nothing to what the reader estimates. A run resumes
+    only where it is the same."""
     warnings: tuple[str, ...] = ()
     """Start one about a single exposure with its name and a colon. The commands say those that
     differ only in that name and in their figures once, with a count."""
     sampled_files: tuple[Path, ...] = ()
     """Those of which the fingerprint covers only a part. A run warns if their dates are new."""
+    _former_fingerprint: str | None = field(default=None, kw_only=True)
+    """Where the first two releases also hashed what the reader estimated: their fingerprint, as
+    it comes out of today's estimates."""
 
     @property
     def bands(self) -> tuple[str, ...]:

@@ -30,6 +30,8 @@ def as_begun(job: Job, manifest: Mapping[str, Any]) -> Job:
     """The job, with the defaults of the release that wrote `manifest`."""
     if "wing_error" not in manifest["settings"]["fit"]:
         job = _without_unseen_light(job)
+    if manifest["fingerprint"] == job.survey._former_fingerprint:
+        job = replace(job, survey=replace(job.survey, fingerprint=manifest["fingerprint"]))
     if not is_from_first_release(manifest):
         return job
     config, calibrations, operators = job.config, job.config.calibrations, job.config.operators

@@ -124,7 +124,14 @@ def _prepare(
     if found.sources is None and adding != "all":
         raise InputError(f'prepare.detect: "{adding}" needs a table of sources.')
     written = config_text(request, choose_models(request, config, False))
-    choices = (adding, settings.refine, settings.transients, config.detector.selection(), written)
+    estimators = vars(config.estimators)
+    # One that is not chosen is left out, so that a folder of an earlier release is still known.
+    chosen = [
+        estimator.selection()
+        for key, estimator in estimators.items()
+        if key == "detector" or key in settings.model_fields_set
+    ]
+    choices = (adding, settings.refine, settings.transients, *chosen, written)
     digest = hashlib.sha256(repr((found.fingerprint, choices)).encode()).hexdigest()
     record = read_record(folder)
     if record.get("finished"):
@@ -136,11 +143,11 @@ def _prepare(
         for name in (STEPS, "frames"):
             shutil.rmtree(folder / name, ignore_errors=True)
         write_json(started, folder / PREPARATION)
-    versions = config.versions_of([config.reader.name, config.detector.name])
+    versions = config.versions_of(plugin.name for plugin in (config.reader, *estimators.values()))
     with workforce.pool(dict(enumerate(found.frames)), versions) as pool:
         each = Steps(pool, folder / STEPS, progress).each
         prepared = prepare_frames(
-            found, config.detector, adding, settings.refine, folder.absolute(), each
+            found, config.estimators, adding, settings.refine, folder.absolute(), each
         )
     record = _write(request, config, found, prepared, folder, adding)
     write_json(started | record | {"finished": True}, folder / PREPARATION)

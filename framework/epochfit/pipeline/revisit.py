@@ -17,6 +17,7 @@ from epochfit.results.catalog.verdicts import Verdicts
 from epochfit.results.run_plugins import RunPlugins
 from epochfit.results.runs import Run
 from epochfit.results.source import StoredSource, plugins_of
+from epochfit.store.identity import confirm_input
 from epochfit.survey.job import Job, prepare
 from epochfit.survey.neighbours import Sketch
 from epochfit.survey.plan import Group, plan_batches
@@ -116,8 +117,7 @@ def _reopen(plugins: RunPlugins, config: ConfigSource | None) -> Job:
         problems = error.problems[:MAX_PROBLEMS]
         raise InputError(f"the input of {folder} can no longer be read.", *problems) from None
     job = as_begun(job, manifest)
-    if job.survey.fingerprint != manifest["fingerprint"]:
-        raise InputError(f"the images or tables have changed since {folder} was fitted.")
+    warn(confirm_input(job.survey, manifest, folder))
     if changes := changed_settings(manifest["settings"], with_file_digests(job.settings)):
         raise InputError(
             f"the configuration has changed since {folder} was fitted: {'; '.join(changes)}."

@@ -14,12 +14,13 @@ from scipy.spatial import KDTree
 from scipy.stats import binom
 
 from epochfit.arrays import Array
+from epochfit.estimation.polynomials import lattice
 from epochfit.interfaces.reader import Frame
 from epochfit.preparation.detection import Calibrated
 from epochfit.preparation.extraction import Extraction
 from epochfit.preparation.matching import FALSE_MATCH
 from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import lattice, nearby
+from epochfit.preparation.placement import nearby
 from epochfit.preparation.registration import SAME_SOURCE, Registration
 from epochfit.preparation.selection import WITNESS_SNR
 

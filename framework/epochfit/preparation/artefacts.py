@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from epochfit.arrays import Array
+from epochfit.estimation.drawing import draw_points
+from epochfit.estimation.filters import smoothed
 from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.blobs import shape_errors, smoothed
-from epochfit.preparation.drawing import draw_points
+from epochfit.preparation.blobs import shape_errors
 from epochfit.preparation.extraction import Extraction
 from epochfit.preparation.selection import Selection
 

@@ -6,20 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.estimation.polynomials import lattice, monomials, powers, to_unit
 from epochfit.interfaces.reader import Frame
 from epochfit.preparation import solving
 from epochfit.preparation.measurement import Measurement
 from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import (
-    GRID_CENTRE,
-    Placement,
-    lattice,
-    monomials,
-    powers,
-    to_angles,
-    to_unit,
-    unit_vectors,
-)
+from epochfit.preparation.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
 from epochfit.preparation.reference import Reference
 from epochfit.preparation.registration import KEPT_CELLS, Registration
 from epochfit.preparation.solving import Sightings, Solution, Standing

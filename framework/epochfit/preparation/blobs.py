@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
+from epochfit.estimation.filters import local_maxima
 from epochfit.kernels.moments import adaptive_moments
 
 MAX_BLOBS = 20_000
@@ -56,28 +56,6 @@ def shapes_of(moments: Array) -> Array:
     root = np.sqrt(xx * yy - xy**2)
     trace = xx + yy + 2 * root
     return np.stack([np.log(root) / 2, (xx - yy) / trace, 2 * xy / trace], axis=-1)
-
-
-def smoothed(values: Array, width: float) -> Array:
-    """Filtered by a Gaussian that keeps the variance of white noise. NaN counts as 0."""
-    reach = np.arange(-int(3 * width + 1), int(3 * width + 1) + 1)
-    kernel = np.exp(-0.5 * (reach / width) ** 2)
-    kernel /= np.linalg.norm(kernel)
-    image = np.where(np.isnan(values), 0, values)
-    for axis in (-1, -2):
-        ndimage.correlate1d(image, kernel, axis, output=image, mode="constant")
-    return image
-
-
-def local_maxima(image: Array, threshold: float | Array) -> tuple[Array, ...]:
-    """The indices of the peaks over a `threshold`, on the last two axes."""
-    found = np.nonzero(image > threshold)
-    heights, (ny, nx) = image[found], image.shape[-2:]
-    for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
-        *lead, y, x = found
-        top = heights >= image[*lead, (y + dy).clip(0, ny - 1), (x + dx).clip(0, nx - 1)]
-        found, heights = tuple(index[top] for index in found), heights[top]
-    return found
 
 
 def find_blobs(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epochfit.fitting.unlisted import Searched
-from epochfit.preparation.background import Surface
+from epochfit.interfaces.surface import Surface
 from epochfit.preparation.blobs import Blobs
 from epochfit.preparation.detection import Detections
 from epochfit.preparation.extraction import Extraction

@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
-from scipy.interpolate import RectBivariateSpline
+from scipy import fft, ndimage
+from scipy.interpolate import make_interp_spline
 
 from epochfit.arrays import Array
+from epochfit.estimation.drawing import draw_points
 from epochfit.interfaces.detector import DetectionImage, Detector
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.preparation.drawing import draw_points
+from epochfit.kernels.jit import kernel
 from epochfit.preparation.pixels import Levels, read_pixels
 from epochfit.preparation.placement import Placement
 from epochfit.preparation.tiles import Tile
@@ -162,22 +163,41 @@ def _add_frame(sums: Array, frame: Frame, known: Calibrated, tile: Tile, unit: f
         weights[lit] = ndimage.maximum_filter(weights, 4 * half + 1)[lit]
     scale = np.float32(known.flux_scale / unit * frame.areas((low + high)[None] / 2)[0])
     weights /= np.float32(known.correlation) * scale**2
-    kernel = draw_points(known.psf.samples, known.psf.oversampling, half, np.zeros((1, 2)))[0, 0]
-    kernel = kernel[::-1, ::-1]
-    total = signal.fftconvolve(weights * values * scale, kernel, "same")
-    weight = signal.fftconvolve(weights, kernel**2, "same")
+    star = draw_points(known.psf.samples, known.psf.oversampling, half, np.zeros((1, 2)))[0, 0]
+    total = _correlated(weights * values * scale, star)
+    weight = _correlated(weights, star**2)
     # Where most of the PSF is masked, a frame says more of the neighbours than of this place.
-    lost = weight < 0.2 * (kernel**2).sum() * np.quantile(weights[::4, ::4], 0.9).clip(1e-30)
+    lost = weight < 0.2 * (star**2).sum() * np.quantile(weights[::4, ::4], 0.9).clip(1e-30)
     total[lost] = weight[lost] = 0
-    y, x = map(np.arange, tile.shape)
-    places = [RectBivariateSpline(*nodes, pixels[..., i] - low[i])(y, x) for i in (1, 0)]
-    on = np.nonzero(
-        (np.abs(places[0] - (len(total) - 1) / 2) < (len(total) - 1) / 2)
-        & (np.abs(places[1] - (total.shape[1] - 1) / 2) < (total.shape[1] - 1) / 2)
+    down, across = (
+        make_interp_spline(own, np.eye(len(own)))(np.arange(side))
+        for own, side in zip(nodes, tile.shape, strict=True)
     )
-    places = [axis[on] for axis in places]
-    sums[0][on] += ndimage.map_coordinates(total, places, order=1)
-    sums[1][on] += ndimage.map_coordinates(weight, places, order=1)
+    x, y = (down @ (pixels[..., axis] - low[axis]) @ across.T for axis in (0, 1))
+    for image, target in zip((total, weight), sums, strict=True):
+        _add_resampled(image, x, y, target)
+
+
+def _correlated(image: Array, taps: Array) -> Array:
+    """The `image` filtered by a square of `taps`, with zeros beyond its edges."""
+    (ny, nx), half = image.shape, len(taps) // 2
+    shape = [fft.next_fast_len(side + 2 * half, real=True) for side in image.shape]
+    product = fft.rfft2(image, shape) * fft.rfft2(taps[::-1, ::-1], shape)
+    return np.array(fft.irfft2(product, shape)[half : half + ny, half : half + nx], np.float32)
+
+
+@kernel
+def _add_resampled(image: Array, x: Array, y: Array, target: Array) -> None:
+    """Add to each pixel of `target` the `image` at that pixel's `x` and `y`, bilinearly."""
+    ny, nx = image.shape
+    for row in range(target.shape[0]):
+        for column in range(target.shape[1]):
+            u, v = x[row, column], y[row, column]
+            if 0 < u < nx - 1 and 0 < v < ny - 1:
+                i, j = int(u), int(v)
+                below = image[j, i] + (u - i) * (image[j, i + 1] - image[j, i])
+                above = image[j + 1, i] + (u - i) * (image[j + 1, i + 1] - image[j + 1, i])
+                target[row, column] += below + (v - j) * (above - below)
 
 
 def _filled(values: Array, variances: Array) -> tuple[Array, Array]:

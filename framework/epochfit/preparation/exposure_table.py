@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from epochfit.estimation.polynomials import lattice
 from epochfit.interfaces.reader import Frame, Frames
 from epochfit.preparation.frame_files import psf_hdu, wcs_hdu, write_fits
 from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import Placement, lattice
+from epochfit.preparation.placement import Placement
 from epochfit.preparation.psf_errors import PsfErrors, psf_errors
 from epochfit.preparation.steps import Prepared, file_stem
 from epochfit.sky import to_plane

@@ -3,27 +3,29 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import sep
-from scipy import ndimage, signal
 
 from epochfit.arrays import Array
+from epochfit.estimation.blank import (
+    MIN_BLANK,
+    THRESHOLD,
+    estimate_sky,
+    mask_sources,
+    rough_noise,
+    rough_sky,
+    significance,
+)
+from epochfit.estimation.filters import cell_means, local_maxima
+from epochfit.interfaces.estimators import BlankSky, NoiseEstimator, SkyEstimator
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation import background
-from epochfit.preparation.blobs import Blobs, find_blobs, local_maxima, smoothed, stellar_locus
+from epochfit.interfaces.surface import Surface
+from epochfit.preparation.blobs import Blobs, find_blobs, stellar_locus
 from epochfit.preparation.pixels import Levels, Unusable, cut_stamps, read_pixels, whole
-from epochfit.preparation.scatter import robust_sigma
+from epochfit_registry import InputError
 
 FIRST_WIDTH = 1.5  # pixels: the filter's σ, until the stars have been seen
-THRESHOLD = 5.0  # σ
-ISOPHOTE = 2.0  # σ of the filtered image, to which a source is traced
-# A source is masked to this many times its isophotal radius, for its wings.
-MASK_GROWTH = 1.6
-LEAST_BLANK = 0.3  # In a crowded field, this share of the pixels is taken as the sky.
-SKY_CELL = 5.0  # FWHM
 # A frame's depth is kept in up to this many cells a side, where this share of a cell is good.
 LIMIT_CELLS, LEAST_COVER = 64, 0.8
-STRUCTURE = 0.2  # of the noise: a sky as uneven as this would pass for sources
 # Of a peak's height. The top of a Gaussian within 3% of its peak is 4% of its half-maximum area.
 PLATEAU, FLAT_TOPPED = 0.03, 0.2
 
@@ -43,45 +45,45 @@ class Extraction:
     sky_error: float
     sky: float
     """Its level in the image as that is stored, whether it was given or measured."""
-    limits: background.Surface
+    limits: Surface
     """The flux of a star of S/N 1; infinite where the frame is masked."""
 
 
-def extract(frame: Frame) -> Extraction:
+def extract(
+    frame: Frame, sky_estimator: SkyEstimator, noise_estimator: NoiseEstimator
+) -> Extraction:
     """Measure whichever of the sky, the noise and the saturation level the frame lacks."""
     values, variances = read_pixels(frame, Levels())
     good = np.isfinite(values)
-    if good.sum() < background.MIN_BLANK or min(frame.shape) < 5:
+    if good.sum() < MIN_BLANK or min(frame.shape) < 5:
         raise Unusable("it has almost no usable pixels")
-    residuals = values - _rough_sky(values, int(np.clip(min(frame.shape) // 2, 8, 64)), 3)
     if "noise" in frame.gaps:
-        variances[good] = _first_noise(residuals) ** 2
-    significance = _significance(residuals, variances, FIRST_WIDTH)[0]
-    bright = find_blobs(residuals, significance, FIRST_WIDTH, 3 * THRESHOLD, 400)
-    locus = stellar_locus(bright)
-    width = FIRST_WIDTH if locus is None else float(np.exp(locus[0]))
-    cell, levels = max(round(SKY_CELL * FWHM_PER_SIGMA * width), 16), Levels()
-    fine = _rough_sky(values, cell, 1)
-    if _has_structure(fine, variances, cell):
-        np.subtract(values, fine, out=residuals)
-    del fine
-    blank = blank_pixels(residuals, variances, width)
-    lag, correlation = background.noise_correlation(
-        np.where(blank, residuals / np.sqrt(variances), np.nan)
-    )
+        if not (first_noise := rough_noise(values)):
+            raise Unusable("its pixels are all alike, so show no noise", "sigma")
+        variances[good] = first_noise**2
+    width, levels = _star_width(values - rough_sky(values), variances), Levels()
+    mask = mask_sources(values, variances, width)
+    scaled = BlankSky(mask.residuals / np.sqrt(variances), mask.blank, 1.0, FWHM_PER_SIGMA * width)
+    correlation = 1.0
+    try:
+        measured = noise_estimator.estimate(scaled)
+        correlation = max(measured.correlation, 1.0)
+    except InputError as error:
+        if "noise" in frame.gaps:
+            raise Unusable(f"its noise cannot be measured ({error})", "sigma") from None
     if "noise" in frame.gaps:
-        variance = background.measure_noise(np.where(blank, residuals, np.nan), lag, 2 * cell)
-        if variance is None:
-            raise Unusable("it has too few blank pixels to show its noise", "sigma")
+        variance = replace(measured.variance, nodes=measured.variance.nodes * first_noise**2)
         np.copyto(variances, variance.image(*whole(frame)), where=good)
         levels = replace(levels, variance=variance)
     noise = float(np.sqrt(np.median(variances[good][:: good.size // 2**16 + 1])))
-    # The second round masks the sources that stand above a sky which follows the structure.
-    for again in (True, False):
-        sky, error = background.measure_sky(values, blank, noise * np.sqrt(correlation), cell)
-        np.subtract(values, sky.image(*whole(frame)), out=residuals)
-        if again:
-            blank = blank_pixels(residuals, variances, width)
+    try:
+        estimate, _ = estimate_sky(
+            sky_estimator, values, variances, mask, noise * np.sqrt(correlation), width
+        )
+    except InputError as error:
+        raise Unusable(f"its sky cannot be measured ({error})") from None
+    sky = estimate.sky
+    residuals = values - sky.image(*whole(frame))
     given = 0.0
     if "sky" in frame.cells:
         middle = frame.shape[0] // 2
@@ -92,100 +94,27 @@ def extract(frame: Frame) -> Extraction:
     if frame.saturation is None:
         level = _saturation(values, sky.level, noise, width)
         levels = replace(levels, saturation=level + given)
-    significance, excess = _significance(residuals, variances, width)
+    snr, excess = significance(residuals, variances, width)
     residuals[values >= (np.inf if frame.saturation else level)] = np.nan
-    blobs = find_blobs(residuals, significance, width, THRESHOLD)
+    blobs = find_blobs(residuals, snr, width, THRESHOLD)
     limits = _limits(variances, np.isfinite(residuals), excess * np.sqrt(4 * np.pi) * width)
     level = float(sky.level + given)
-    return Extraction(levels, blobs, width, noise, correlation, error, level, limits)
+    return Extraction(levels, blobs, width, noise, correlation, estimate.error, level, limits)
 
 
-def _limits(variances: Array, good: Array, factor: float) -> background.Surface:
+def _star_width(residuals: Array, variances: Array) -> float:
+    """The σ that the brightest compact sources share."""
+    snr = significance(residuals, variances, FIRST_WIDTH)[0]
+    locus = stellar_locus(find_blobs(residuals, snr, FIRST_WIDTH, 3 * THRESHOLD, 400))
+    return FIRST_WIDTH if locus is None else float(np.exp(locus[0]))
+
+
+def _limits(variances: Array, good: Array, factor: float) -> Surface:
     """A pixel's noise times a `factor`, in cells."""
     cell = max(max(good.shape) // LIMIT_CELLS, 8)
-    counts, areas = (background.cell_sums(image, cell) for image in (good, np.ones_like(good)))
-    means = background.cell_sums(np.where(good, variances, 0), cell) / np.maximum(counts, 1)
-    nodes = np.where(counts > LEAST_COVER * areas, factor * np.sqrt(means), np.inf)
-    return background.Surface(nodes, cell)
-
-
-def blank_pixels(residuals: Array, variances: Array, width: float) -> Array:
-    """The good pixels that are far from any source, of an image that is less a rough sky."""
-    good, significance = np.isfinite(residuals), _significance(residuals, variances, width)[0]
-    labels, count = ndimage.label(significance > ISOPHOTE)
-    real = np.zeros(count + 1, bool)
-    real[labels[significance > THRESHOLD]] = True
-    covered = real[labels]
-    y, x = np.nonzero(covered)
-    labels = labels[y, x]
-    area = np.bincount(labels)[labels]
-    dx, dy = (v - np.bincount(labels, v)[labels] / area for v in (x, y))
-    _, first = np.unique(labels, return_index=True)
-    xx, xy, yy = (
-        np.bincount(labels, v)[labels[first]] / area[first] for v in (dx**2, dx * dy, dy**2)
-    )
-    mean, split = (xx + yy) / 2 + 0.1, np.hypot((xx - yy) / 2, xy)
-    # A filled ellipse reaches to twice its rms. A straggling chain of sources does not fill one.
-    axes = 2 * np.sqrt([mean + split, mean - split])
-    axes *= np.minimum(np.sqrt(area[first] / (np.pi * axes.prod(axis=0))), 1)
-    angles = np.arctan2(2 * xy, xx - yy).clip(-3.14159, 3.14159) / 2
-    sep.mask_ellipse(covered, (x - dx)[first], (y - dy)[first], *axes, angles, r=MASK_GROWTH)
-    # Wild pixels that are too few, or too negative, to count as sources.
-    usable = good & (residuals**2 < 36 * variances + (significance > ISOPHOTE) * np.float32(1e30))
-    blank = usable & ~covered
-    if blank.sum() < LEAST_BLANK * good.sum():
-        light = _spread_light(significance, width)
-        sample = light[good][:: good.size // 2**18 + 1]
-        return usable & (light <= np.quantile(sample, LEAST_BLANK))
-    return blank
-
-
-def _spread_light(significance: Array, width: float) -> Array:
-    """The light that the detected sources put on each pixel, in arbitrary units.
-
-    It owes nothing to a faint pixel's own noise, by which the faintest would be below the sky.
-    """
-    reach = np.arange(-int(20 * width), int(20 * width) + 1, dtype=np.float32) / width
-    wings = (1 + (reach**2 + reach[:, None] ** 2) / 4) ** -3
-    return signal.oaconvolve((significance - THRESHOLD).clip(0), wings, "same")
-
-
-def _significance(residuals: Array, variances: Array, width: float) -> tuple[Array, float]:
-    """The filtered image over its own scatter on the faint side, and that scatter."""
-    image = smoothed(residuals / np.sqrt(variances), width)
-    sample = image[np.isfinite(residuals)][:: image.size // 2**18 + 1]
-    low, middle = np.quantile(sample, [0.0228, 0.1587])
-    # Correlated noise and unresolved sources raise it; a noise map is never taken as too high.
-    scatter = max(float(middle - low), 1.0)
-    return image / np.float32(scatter), scatter
-
-
-def _rough_sky(values: Array, box: int, median_boxes: int) -> Array:
-    bad = np.isnan(values)
-    level = np.float32(np.median(values[~bad][:: values.size // 2**16 + 1]))
-    values, side = np.where(bad, 0, values - level), median_boxes
-    return level + sep.Background(values, bad, bw=box, bh=box, fw=side, fh=side).back()
-
-
-def _has_structure(sky: Array, variances: Array, cell: int) -> bool:
-    """Whether a `sky` dips below a plane. What only rises may be a galaxy, and is to be masked."""
-    sky, variances = (image[cell // 2 :: cell, cell // 2 :: cell] for image in (sky, variances))
-    y, x = np.nonzero(np.isfinite(variances))
-    if len(x) < 16:
-        return False
-    design, levels = np.c_[np.ones(len(x)), x, y], sky[y, x]
-    residuals = levels - design @ np.linalg.lstsq(design, levels, rcond=None)[0]
-    depth = np.ptp(np.quantile(residuals, [0.1, 0.5]))
-    return bool(depth > max(STRUCTURE, 5 / cell) * np.sqrt(np.median(variances[y, x])))
-
-
-def _first_noise(residuals: Array) -> float:
-    sample = background.corner_differences(residuals[:: residuals.size // 2**20 + 1], 2)
-    sample = sample[np.isfinite(sample)]
-    noise = len(sample) and (robust_sigma(sample) or float(sample.std()))
-    if not noise:
-        raise Unusable("its pixels are all alike, so show no noise", "sigma")
-    return noise
+    means, counts = cell_means(variances, good, cell)
+    areas = cell_means(variances, np.ones_like(good), cell)[1]
+    return Surface(np.where(counts > LEAST_COVER * areas, factor * np.sqrt(means), np.inf), cell)
 
 
 def _saturation(values: Array, sky: float, noise: float, width: float) -> float:

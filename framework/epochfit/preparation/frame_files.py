@@ -9,14 +9,17 @@ import sep
 from astropy.io import fits
 
 from epochfit.arrays import Array
+from epochfit.estimation.blank import LEAST_BLANK, blank_pixels
+from epochfit.estimation.polynomials import lattice, powers
+from epochfit.interfaces.estimators import BlankSky, SkyEstimator
+from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation.background import DEFAULT_SKY_ERROR, measure_sky
 from epochfit.preparation.detection import Calibrated
-from epochfit.preparation.extraction import LEAST_BLANK, blank_pixels
 from epochfit.preparation.pixels import read_pixels, whole
-from epochfit.preparation.placement import Placement, lattice, powers
+from epochfit.preparation.placement import Placement
 from epochfit.store.writing import atomic_write, write_hdus
 
+DEFAULT_SKY_ERROR = 0.02  # of the pixel noise, as in the `sky` calibration
 MASK_GROWTH = 1.3  # of a detection's radius
 
 
@@ -31,7 +34,13 @@ class PixelCells:
 
 
 def write_pixel_files(
-    frame: Frame, known: Calibrated, noise: float, sources: Array, folder: Path, stem: str
+    frame: Frame,
+    known: Calibrated,
+    noise: float,
+    sources: Array,
+    folder: Path,
+    stem: str,
+    estimator: SkyEstimator,
 ) -> PixelCells:
     """Measure the sky again, without the `sources` (n, [x, y, radius]) that all the frames show."""
     levels = known.levels
@@ -45,8 +54,11 @@ def write_pixel_files(
         if (blank & ~covered).sum() > LEAST_BLANK / 2 * np.isfinite(values).sum():
             blank &= ~covered
         effective = noise * np.sqrt(known.correlation)
-        sky, error = measure_sky(values, blank, effective, levels.sky.cell, levels.sky)
-        levels = replace(levels, sky=sky)
+        values += levels.sky.image(*whole(frame))
+        estimate = estimator.estimate(
+            BlankSky(values, blank, effective, FWHM_PER_SIGMA * known.width)
+        )
+        levels, error = replace(levels, sky=estimate.sky), estimate.error
     for name, surface, power in (("sky", levels.sky, 1), ("sigma", levels.variance, 0.5)):
         if surface and surface.is_flat:
             cells[name] = surface.level**power
@@ -72,7 +84,7 @@ def write_fits(hdu: Any, folder: Path, name: str) -> str:
 
 
 def psf_hdu(images: Array, oversampling: float, shape: tuple[int, int]) -> Any:
-    """A PSF that is one of `PsfFit.images`: a plain image if it is constant, else as PSFEx's."""
+    """A PSF that is a polynomial of images: a plain image if it is constant, else as PSFEx's."""
     if len(images) == 1:
         return fits.PrimaryHDU(images[0], fits.Header({"OVERSAMP": oversampling}))
     degree = round((np.sqrt(8 * len(images) + 1) - 3) / 2)

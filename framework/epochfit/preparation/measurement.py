@@ -7,24 +7,23 @@ import numpy as np
 import sep
 
 from epochfit.arrays import Array
+from epochfit.estimation.drawing import draw_images
+from epochfit.estimation.filters import corner_differences
+from epochfit.estimation.profiles import Profile, ProfileEstimate
+from epochfit.estimation.stars import SKY_ERROR, Star
+from epochfit.interfaces.estimators import PsfEstimator, PsfStars
 from epochfit.interfaces.reader import Frame, PsfImage
 from epochfit.preparation.artefacts import find_artefacts
-from epochfit.preparation.background import corner_differences
-from epochfit.preparation.drawing import draw_images
 from epochfit.preparation.extraction import Extraction
 from epochfit.preparation.pixels import Unusable, cut_stamps, read_pixels
-from epochfit.preparation.psf_fit import fit_psf_model
-from epochfit.preparation.psf_functions import Profile
+from epochfit.preparation.psf_model import NO_PSF, as_polynomial, estimate_psf, of_unit_sum
 from epochfit.preparation.selection import Selection, given_psfs
-from epochfit.preparation.stars import Star
 
 FEWEST_STARS = 2  # One blob alone cannot be told from a galaxy.
 GALAXY_SIZE, GALAXY_MASK = 1.3, 3.0  # A neighbour this much larger than a star is masked to 3σ.
-BRIGHTEST, GAIN_STARS = 8, 30  # the stars that rule a zero point; those that show the gain
-LEAST_SKY_ERROR = 0.01  # of the noise: the first sky holds some light of sources not yet found
+GAIN_STARS = 30
 UNLIKE_STARS = 0.06
 OWN_RIM = 2e-4  # of a star's peak: what its own wings may put on its stamp's rim
-NO_PSF = "psf"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +40,12 @@ class Measurement:
     """(star, 12): ln size, two shears and the `details`, less those of a PSF fitted without it."""
     residual_variances: Array
     psf: Array
-    """(term, ny, nx): as `PsfFit.images`; of a PSF that was given, its image at the middle."""
+    """(term, ny, nx): from `as_polynomial`; of a PSF that was given, its image at the middle."""
     oversampling: float
     psf_stars: int
     """How many stars the PSF was fitted to; 0 if it was given."""
     psf_errors: Array
-    """As `PsfFit.errors`."""
+    """As `ProfileEstimate.errors`."""
     details: Array
     """As `Profile.details`, and sampled `details_oversampling` times a pixel."""
     details_oversampling: float
@@ -59,7 +58,12 @@ class Measurement:
 
 
 def measure(
-    frame: Frame, extraction: Extraction, selection: Selection, listed: Array, refit: bool
+    frame: Frame,
+    extraction: Extraction,
+    selection: Selection,
+    listed: Array,
+    refit: bool,
+    estimator: PsfEstimator,
 ) -> Measurement:
     """`listed` (n, 2) are the pixels of the user's sources, which are never taken for trails.
 
@@ -74,27 +78,23 @@ def measure(
     stars = _cut_stars(frame, values, variances, extraction, selection, profile.half, gain)
     if lacking and len(stars) < FEWEST_STARS:
         raise Unusable(f"a PSF needs {FEWEST_STARS} stars, and it has {len(stars)}", NO_PSF)
+    errors, count = np.zeros((15, 15)), 0
     if lacking or (refit and len(stars) >= FEWEST_STARS):
-        fit, held_out, used = fit_psf_model(stars, selection.locus, frame.shape)
-        profile, images, errors, count = (
-            fit.profile,
-            fit.images(),
-            fit.errors(np.array([star.pixel for star in stars[:BRIGHTEST]])),
-            int(used.sum()),
-        )
-        oversampling = float(profile.oversampling)
-        others = [
-            PsfImage(fit.at(star.pixel, own), oversampling)
-            for star, own in zip(stars, held_out, strict=True)
-        ]
+        fitted = stars[: estimator.stars]
+        estimate = estimate_psf(estimator, PsfStars(fitted, frame.shape, selection.locus))
+        if isinstance(estimate, ProfileEstimate):
+            profile, errors = estimate.profile, estimate.errors
+        images, oversampling = as_polynomial(estimate, frame.shape)
+        count, psfs = int(np.sum(estimate.used)), [estimate.at(star.pixel) for star in stars]
+        others = [*(estimate.held_out or ()), *psfs[len(fitted) :]]
     else:
         pixels = np.array([np.array(frame.shape[::-1]) / 2, *(star.pixel for star in stars)])
-        middle, *others = map(_of_unit_sum, given_psfs(frame, pixels))
-        images, oversampling = middle.samples[None], middle.oversampling
-        errors, count = np.zeros((15, 15)), 0
-        for star, psf in zip(stars, others, strict=True):
-            for _ in range(3):
-                star.fit(psf, search=True)
+        middle, *others = map(of_unit_sum, given_psfs(frame, pixels))
+        images, oversampling, psfs = middle.samples[None], middle.oversampling, others
+    for star, psf in zip(stars, psfs, strict=True):
+        # The estimator may have fitted the star and its neighbours already.
+        for _ in range(0 if star.fluxes.any() else 3):
+            star.fit(psf, search=True)
     if "noise" in frame.gaps and not np.isfinite(frame.exposure.info.gain):
         gain = _star_gain(stars, gain, extraction)
         for star in stars:
@@ -104,6 +104,10 @@ def measure(
     rows = [_measure_star(frame, *pair, profile) for pair in zip(stars, others, strict=True)]
     table = np.reshape(rows, (len(stars), 30))
     kept = np.isfinite(table).all(axis=1)
+    if count and not errors.any():
+        # With no formal errors, each term is as well known as a mean over its share of the stars.
+        precision = (1 / table[: estimator.stars][kept[: estimator.stars], 18:]).sum(axis=0)
+        errors[3:, 3:] = np.diag(len(images) / np.maximum(precision, 1))
     if lacking:
         _refuse_galaxies(table[kept, 6:9], table[kept, 18:21])
     masked = np.zeros((0, 2), int)
@@ -137,13 +141,6 @@ def _refuse_galaxies(residuals: Array, variances: Array) -> None:
         raise Unusable("its smallest sources differ too much to be stars", NO_PSF)
 
 
-def _of_unit_sum(psf: PsfImage) -> PsfImage:
-    total = psf.samples.sum()
-    if not 0 < total < np.inf:
-        raise Unusable("its PSF is not usable", NO_PSF)
-    return PsfImage(psf.samples / total, psf.oversampling)
-
-
 def _cut_stars(
     frame: Frame,
     values: Array,
@@ -173,7 +170,7 @@ def _cut_stars(
         # sky's variance is then taken as that of a level of 50σ.
         gain = 50 / extraction.noise if "noise" in frame.gaps else np.inf
     halos, factor = [_halo(stamp, extraction) for stamp in stamps], extraction.correlation
-    sky_error = max(extraction.sky_error, LEAST_SKY_ERROR * extraction.noise)
+    sky_error = max(extraction.sky_error, SKY_ERROR * extraction.noise)
     each = zip(centres, np.nan_to_num(stamps.astype(float)), noise, pixels, halos, strict=True)
     # What lies under every star is a crowd's light, which is smooth.
     usual = float(np.median(halos or [0.0]))
@@ -182,10 +179,10 @@ def _cut_stars(
             centre,
             stamp,
             factor * variance.astype(float),
+            (pixel - centre)[None],
+            factor / gain,
             width,
             max(sky_error, 2 * halo),
-            factor / gain,
-            (pixel - centre)[None],
             max(halo - usual, 0.0),
         )
         for centre, stamp, variance, pixel, halo in each

@@ -6,7 +6,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation.background import Surface
+from epochfit.interfaces.surface import Surface
 
 STRIP_PIXELS = 2**20  # read at a time, as the reader works in double precision
 

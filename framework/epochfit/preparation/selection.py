@@ -45,8 +45,10 @@ def select(
     extractions: Mapping[int, Extraction],
     registration: Registration,
     wanted: Array,
+    psf_stars: int | None = None,
 ) -> dict[int, Selection]:
-    """For each frame that was registered. The `wanted` objects are added to any limit on stars."""
+    """For each frame that was registered. The `wanted` objects are added to any limit on stars,
+    which is at least `psf_stars`."""
     objects, count = registration.objects, len(registration.snr)
     blobs = {number: extractions[number].blobs for number in objects}
     seen = np.bincount(np.concatenate([*objects.values()]), minlength=count)
@@ -77,6 +79,7 @@ def select(
                 locus,
                 pointlike[objects[number]] & ~denied[number],
                 wanted[objects[number]],
+                psf_stars or 0,
             ),
             locus,
             seen[objects[number]] > 1,
@@ -100,7 +103,7 @@ def _given_shape(frame: Frame) -> Array | None:
 
 
 def _stars(
-    frame: Frame, blobs: Blobs, locus: Array | None, pointlike: Array, wanted: Array
+    frame: Frame, blobs: Blobs, locus: Array | None, pointlike: Array, wanted: Array, asked: int
 ) -> Array:
     if locus is None or not len(blobs):
         return np.zeros(0, int)
@@ -111,7 +114,7 @@ def _stars(
     distances, others = KDTree(blobs.pixels).query(blobs.pixels[stars], [2, 3, 4])
     light = np.append(blobs.snr, 0)[others] / (1 + (distances / np.exp(locus[0]) / 3) ** 2) ** 2
     merit = blobs.snr[stars] / (1 + 0.1 * light.sum(axis=1))
-    most = int(np.clip(STARS_PER_MEGAPIXEL * np.prod(frame.shape) / 1e6, FEWEST, MOST))
+    most = max(int(np.clip(STARS_PER_MEGAPIXEL * np.prod(frame.shape) / 1e6, FEWEST, MOST)), asked)
     stars = stars[np.argsort(-merit, kind="stable")]
     return np.append(stars[:most], stars[most:][wanted[stars[most:]]][:FEWEST])
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from epochfit.arrays import Array
-from epochfit.preparation.scatter import MEDIAN_SQUARE, Scatter, measure_scatter, scatter_by_frame
+from epochfit.estimation.scatter import MEDIAN_SQUARE, Scatter, measure_scatter, scatter_by_frame
 
 FEWEST_STARS = 3  # With fewer, a star's own change cannot be told from the frame's.
 OUTLIER = 3.5  # deviations, beyond which a measurement's weight falls

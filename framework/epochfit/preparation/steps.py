@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.config import Estimators
 from epochfit.interfaces.detector import Detector
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, Frames, PsfImage
@@ -68,7 +69,7 @@ def file_stem(number: int) -> str:
 
 
 def prepare_frames(
-    found: Frames, detector: Detector, adding: str, refine: bool, folder: Path, each: Each
+    found: Frames, estimators: Estimators, adding: str, refine: bool, folder: Path, each: Each
 ) -> Prepared:
     """Measure what the frames lack. `adding` is the setting `detect`."""
     frames, left_out = dict(enumerate(found.frames)), dict[int, Unusable]()
@@ -79,17 +80,19 @@ def prepare_frames(
             raise no_frames(found, left_out)
         return {n: results[n] for n in sorted(results) if n not in left_out}
 
-    extractions = kept(each("Measuring the sky", _extract, {n: n for n in frames}))
+    items: dict[int, Any] = {n: (n, estimators.sky, estimators.noise) for n in frames}
+    extractions = kept(each("Measuring the sky", _extract, items))
     registration = register(frames, extractions)
     placements = kept({**registration.placements, **registration.failures})
     seeing = float(
         np.median([FWHM_PER_SIGMA * extractions[n].width * p.scale for n, p in placements.items()])
     )
     reference = match_reference(found, registration, seeing)
-    selections = select(frames, extractions, registration, np.isfinite(reference.positions[:, 0]))
+    wanted = np.isfinite(reference.positions[:, 0])
+    selections = select(frames, extractions, registration, wanted, estimators.psf.stars)
     listed = _listed(found, _grid(found, placements))
-    items: dict[int, Any] = {
-        n: (n, extractions[n], selections[n], _on_frame(placement, listed), refine)
+    items = {
+        n: (n, extractions[n], selections[n], _on_frame(placement, listed), refine, estimators.psf)
         for n, placement in placements.items()
     }
     measured = kept(each("Measuring the stars", _measure, items))
@@ -120,9 +123,9 @@ def prepare_frames(
     detections = Detections.joined([])
     if adding != "none":
         near = listed if adding == "neighbours" else None
-        detections = _detect_all(calibrated, detector, near, each)
+        detections = _detect_all(calibrated, estimators.detector, near, each)
     items = {
-        n: (n, own, extractions[n].noise, _discs(own.placement, detections), folder)
+        n: (n, own, extractions[n].noise, _discs(own.placement, detections), folder, estimators.sky)
         for n, own in calibrated.items()
     }
     cells = each("Writing the sky", _write, items)
@@ -151,9 +154,9 @@ def prepare_frames(
     )
 
 
-def _extract(frames: Mapping[int, Frame], number: int) -> Extraction:
+def _extract(frames: Mapping[int, Frame], item: tuple[Any, ...]) -> Extraction:
     try:
-        return extract(frames[number])
+        return extract(frames[item[0]], *item[1:])
     except InputError as error:
         raise Unusable(f"its pixels cannot be read ({error})") from None
 
@@ -170,8 +173,9 @@ def _detect(frames: Mapping[int, Frame], item: tuple[Any, ...]) -> Detections:
 
 
 def _write(frames: Mapping[int, Frame], item: tuple[Any, ...]) -> PixelCells:
-    number, known, noise, sources, folder = item
-    return write_pixel_files(frames[number], known, noise, sources, folder, file_stem(number))
+    number, known, noise, sources, folder, estimator = item
+    stem = file_stem(number)
+    return write_pixel_files(frames[number], known, noise, sources, folder, stem, estimator)
 
 
 def no_frames(found: Frames, left_out: Mapping[int, Unusable]) -> InputError:

@@ -12,6 +12,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import Exposure, Survey
+from epochfit_registry import InputError
 
 PATCH = 12  # pixels a side: over 100 bits of noise, so that two patches never agree by chance
 # Where the patches begin on an image's diagonal: inside a small cut-out, and past a masked border.
@@ -50,6 +51,36 @@ def _digests(exposure: Exposure, rows: Array, positions: Array) -> Iterator[str]
             rises = steps > RISE * np.sqrt(np.median(steps**2))
             if np.mean(rises[:, 1:] != rises[:, :-1]) > MIN_CHANGES:
                 yield blake2b(np.packbits(rises).tobytes(), digest_size=10).hexdigest()
+
+
+def confirm_input(survey: Survey, manifest: Mapping[str, Any], folder: PurePath) -> list[str]:
+    """Raise `InputError` unless a stored run was fitted to this survey. Returns any warning.
+
+    A fingerprint that holds an earlier release's estimates cannot be computed again. The survey
+    is then known by what the run recorded of its sources and of each exposure.
+    """
+    if survey.fingerprint == manifest["fingerprint"]:
+        return []
+    held_estimates = survey._former_fingerprint and not manifest.get("fingerprint_omits_estimates")
+    if not (held_estimates and _is_as_recorded(survey, manifest)):
+        raise InputError(f"the images or tables have changed since {folder} was fitted.")
+    return [
+        f"{folder} was fitted with an earlier release's estimate of the sky. Its exposures are "
+        "those that it recorded, but an edit to their other cells would go unseen."
+    ]
+
+
+def _is_as_recorded(survey: Survey, manifest: Mapping[str, Any]) -> bool:
+    stored = manifest["exposures"]
+    if manifest["n_sources"] != len(survey.sources) or len(stored) != len(survey.exposures):
+        return False
+    for old, new, digests in zip(stored, survey.exposures, noise_digests(survey), strict=True):
+        mjd = new.info.mjd if np.isfinite(new.info.mjd) else None
+        if (old["name"], old["band"], old["mjd"]) != (new.info.name, new.info.band, mjd):
+            return False
+        if old.get("noise_digests") and not set(old["noise_digests"]) & set(digests):
+            return False
+    return True
 
 
 def shared_exposure(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:

@@ -165,6 +165,7 @@ def write_manifest(
         "format_version": FORMAT_VERSION,
         "epochfit_version": version("epochfit"),
         "fingerprint": fingerprint,
+        "fingerprint_omits_estimates": True,
         "config_path": None if config_path is None else str(Path(config_path).absolute()),
         "n_sources": n_sources,
         "settings": settings,

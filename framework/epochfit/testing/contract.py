@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from epochfit.interfaces.calibration import Calibration
+from epochfit.interfaces.detector import Detector
+from epochfit.interfaces.estimators import NoiseEstimator, PsfEstimator, SkyEstimator
 from epochfit.interfaces.instrument import Instrument
 from epochfit.interfaces.model import Model
 from epochfit.interfaces.operator import Operator
@@ -17,6 +19,7 @@ from epochfit.interfaces.reader import Reader
 from epochfit.interfaces.sampler import Sampler
 from epochfit.interfaces.wrappers import Grouping, Sharing
 from epochfit.testing.calibrations import check_calibration
+from epochfit.testing.estimators import check_detector, check_noise, check_psf, check_sky
 from epochfit.testing.instruments import check_instrument
 from epochfit.testing.models import check_model, within_view
 from epochfit.testing.operators import check_operator
@@ -38,6 +41,10 @@ CONTRACTS: Mapping[type, Callable[[Any, Trial], None]] = {
     Instrument: check_instrument,
     Sharing: check_sharing,
     Grouping: check_grouping,
+    SkyEstimator: check_sky,
+    NoiseEstimator: check_noise,
+    PsfEstimator: check_psf,
+    Detector: check_detector,
 }
 
 

@@ -1,1 +1,1 @@
-"""Detectors: they find the sources for `prepare`."""
+"""Where the detector was first released. It is now among the `estimators`."""

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 from pydantic import Field
 from scipy.spatial import KDTree
-from scipy.stats import rankdata
 
 from epochfit.plugin import Array, Column, Flag, Operator
 from epochfit_plugins.operators.odds import labels_of
@@ -133,7 +132,9 @@ class Outlier(Operator):
         if not len(members):
             return scores
         # Ordinal ranks leave no ties, on which a tree would be slow.
-        points = np.stack([rankdata(x[members], "ordinal") for x in likeness], axis=-1)
+        points = np.stack(
+            [1 + x[members].argsort(kind="stable").argsort() for x in likeness], axis=-1
+        )
         tree, count = KDTree(points), min(self.peers, len(members))
         for start in range(0, len(members), BATCH):
             own = members[start : start + BATCH]

@@ -39,15 +39,24 @@ class Reading:
     depth: Depth
     conversions: tuple[str, ...]
     """Wherever the pixels, the zero point or the band's name are not taken as written."""
+    estimates: tuple[str, ...]
+    """The notes and conversions that state an estimate, and so are no part of the input."""
 
 
 class RowReader:
     """Reads each part of an exposure in turn, and keeps going after a problem."""
 
     def __init__(
-        self, row: dict[str, Any], camera: Camera, folder: Path, files: Files, trust_piff: bool
+        self,
+        row: dict[str, Any],
+        camera: Camera,
+        folder: Path,
+        files: Files,
+        trust_piff: bool,
+        with_sky: bool = True,
     ) -> None:
-        self._camera = camera
+        """`prepare` measures the sky on the whole frame, so reads a row without `with_sky`."""
+        self._camera, self._with_sky = camera, with_sky
         self._row, self._folder, self._files, self._trust_piff = row, folder, files, trust_piff
         self._columns = {name: cell for name, cell in row.items() if name not in OWN}
         self._notes: list[str] = []
@@ -117,7 +126,7 @@ class RowReader:
             whitening=inspection.whitening,
         )
         exposure = ImageExposure(info, inspection.pixels, mapping, psf, areas)
-        return Reading(exposure, band, depth, conversions)
+        return Reading(exposure, band, depth, conversions, tuple(inspection.estimates))
 
     def _circumstances(
         self, mapping: GridMapping | SkyMapping, mjd: float, seconds: float | None
@@ -140,7 +149,7 @@ class RowReader:
             psf.at(middle)[0] if psf else None,
             self._camera.said.relative_noise and pixels.noise_kind in self._camera.own,
         )
-        found = inspect(pixels, self._row, self.header, model)
+        found = inspect(pixels, self._row, self.header, model, self._with_sky)
         self._columns = found.columns | self._columns
         self._notes += found.notes
         self.problems.warnings += found.warnings

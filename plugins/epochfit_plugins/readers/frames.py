@@ -136,7 +136,7 @@ def _open(
     gaps: set[str] = set()
 
     def attempt() -> tuple[Reading | None, Problems]:
-        reader = RowReader(filled | row, camera, folder, files, trust)
+        reader = RowReader(filled | row, camera, folder, files, trust, with_sky=False)
         grid = (filled | row)["pixel_scale"] if "pixel_scale" in filled else None
         return reader.read(name, grid), reader.problems
 

@@ -6,19 +6,21 @@ from typing import Any, Literal
 
 import numpy as np
 
+from epochfit.estimation import FWHM_PER_SIGMA, MIN_BLANK
 from epochfit.plugin import Array, PsfImage, Whitening
 from epochfit_plugins.calibrations.sky import DEFAULT_FRACTION
-from epochfit_plugins.readers import background
-from epochfit_plugins.readers.correlation import looks_white, measure_covariance
+from epochfit_plugins.estimators.correlation import looks_white, measure_covariance
+from epochfit_plugins.estimators.patches import PATCHES
+from epochfit_plugins.readers import sampling
 from epochfit_plugins.readers.counted_noise import CountedNoise
 from epochfit_plugins.readers.fill_values import find_fills
 from epochfit_plugins.readers.keywords import Keywords
 from epochfit_plugins.readers.noise import noise_doubts, sky_doubts
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import Plane
+from epochfit_plugins.readers.psf_checks import fwhm
 from epochfit_plugins.readers.rows import was_measured
-from epochfit_plugins.readers.sky_mesh import SkyMesh
-from epochfit_plugins.readers.sky_structure import Structure
+from epochfit_plugins.readers.sky import USUAL_WIDTH, MaskedImage, SkyPlane, Structure
 
 # Of a pixel's noise. The bumps of weaker structure move a star's flux by under half its error, and
 # cannot be told from the wings of large galaxies.
@@ -38,6 +40,12 @@ class NoiseModel:
     relative: bool
     """Whether the map is right only up to a factor."""
 
+    @property
+    def width(self) -> float:
+        """The σ of a star in pixels, roughly."""
+        width = fwhm(self.psf) / FWHM_PER_SIGMA if self.psf else 0.0
+        return max(width, USUAL_WIDTH)
+
 
 @dataclass
 class Inspection:
@@ -53,6 +61,8 @@ class Inspection:
     columns: dict[str, Any] = field(default_factory=dict)
     """For the calibrations. The table's own cells take precedence."""
     notes: list[str] = field(default_factory=list)
+    estimates: list[str] = field(default_factory=list)
+    """Those of the notes that another estimator might word otherwise."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -60,24 +70,30 @@ class Inspection:
         """The noise of a pixel, were white noise to give wide sums their true errors."""
         return self.pixels.typical_noise * math.sqrt(self.area)
 
+    def note_estimate(self, note: str) -> None:
+        self.notes.append(note)
+        self.estimates.append(note)
+
     def doubt(self, what: str, *warnings: str) -> None:
         """Warn of the `sky` or the `noise`, unless `prepare` measured it."""
         if not was_measured(what, self.row):
             self.warnings += warnings
 
 
-def inspect(pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseModel) -> Inspection:
-    """Check the noise, and estimate any sky that the table's `row` does not give."""
+def inspect(
+    pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseModel, with_sky: bool
+) -> Inspection:
+    """Check the noise. `with_sky`, check the sky, or estimate one that the `row` does not give."""
     given = "sky" in row
     found = Inspection(pixels, row.get("gain", math.inf), row)
     _drop_fills(found)
     _uncount_noise(found, given)
-    cells = background.GIVEN_SKY_CELLS if given else background.SKY_CELLS
-    sample = background.Sample.of(found.pixels, cells)
+    cells = sampling.GIVEN_SKY_CELLS if given else PATCHES
+    sample = sampling.Sample.of(found.pixels, cells)
     _measure_noise(found, sample, model)
     weights = sample.weights / np.float64(found.pixels.variance_factor)
-    sample = replace(sample, weights=weights, area=found.area)
-    noise = background.typical_noise(sample.weights)
+    sample = replace(sample, weights=weights)
+    noise = sampling.typical_noise(sample.weights)
     found.pixels = replace(found.pixels, typical_noise=noise)
     if np.isnan(noise) and (given or sample.values.shape == sample.shape):
         found.warnings.append(
@@ -85,10 +101,8 @@ def inspect(pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseM
             "where pixels are bad."
         )
         return found
-    check = _check_sky if given else _estimate_sky
-    residuals, blank = check(found, sample, row.get("sky_err"))
-    if not found.whitening:
-        found.doubt("noise", *noise_doubts(residuals, sample.weights, blank, pixels.noise_kind))
+    if with_sky:
+        (_check_sky if given else _estimate_sky)(found, sample, model.width)
     level = header.number("SATURATE")
     if pixels.saturation is None and level and _is_credible(level, found.pixels):
         found.notes.append(f"pixels from {level:g} up are ignored (SATURATE)")
@@ -97,7 +111,7 @@ def inspect(pixels: Pixels, row: dict[str, Any], header: Keywords, model: NoiseM
 
 
 def _stored(pixels: Pixels) -> list[Array]:
-    return background.side_by_side(pixels.stored, pixels.image.shape, background.CHECK_CELLS)
+    return sampling.side_by_side(pixels.stored, pixels.image.shape, sampling.CHECK_CELLS)
 
 
 def _drop_fills(found: Inspection) -> None:
@@ -144,30 +158,33 @@ def _uncount_noise(found: Inspection, sky_given: bool) -> None:
     )
 
 
-def _measure_noise(found: Inspection, sample: background.Sample, model: NoiseModel) -> None:
+def _measure_noise(found: Inspection, sample: sampling.Sample, model: NoiseModel) -> None:
     """Find the filter for correlated noise, and scale the map to a pixel's true variance."""
     psf, kind = model.psf, found.pixels.noise_kind
     given = None if isinstance(model.correlation, str) else model.correlation
     wanted = given is not None or model.correlation == "auto"
     if psf is None or not (np.isfinite(psf.samples).all() and psf.samples.sum() > 0):
         return
-    if given is None and not model.relative and (not wanted or looks_white(sample)):
+    scaled, good = sample.values * np.sqrt(sample.weights), sample.weights > 0
+    if given is None and not model.relative and (not wanted or looks_white(scaled, good)):
         return
-    measured = measure_covariance(found.pixels, psf, given if wanted else np.ones((1, 1)))
+    values, weights = sampling.patches(found.pixels.read, sample.shape, PATCHES)
+    assumed = given if wanted else np.ones((1, 1))
+    measured = measure_covariance(values, weights, psf, fwhm(psf), assumed)
     if measured and not (model.relative or RESCALED[0] < measured.variance < RESCALED[1]):
         measured = None
     correlation = measured.correlation if measured else given
     if correlation is not None and correlation.size > 1:
         found.whitening, found.area = Whitening.of(correlation, psf), float(correlation.sum())
         origin = "measured" if given is None else "given"
-        found.notes.append(
+        found.note_estimate(
             f"noise: correlated ({origin}), with {found.area:.3g} times the variance in a wide "
             f"sum; whitened, to a χ² of {found.whitening.chi2:.2f} a pixel"
         )
     if not measured or not (found.whitening or model.relative):
         return
     found.pixels = replace(found.pixels, variance_factor=measured.variance)
-    found.notes.append(
+    found.note_estimate(
         f"noise: a pixel's variance is {measured.variance:.3g} times the {kind} map's"
     )
     ratios = measured.variance, measured.variance * found.area
@@ -179,41 +196,57 @@ def _measure_noise(found: Inspection, sample: background.Sample, model: NoiseMod
         )
 
 
-def _check_sky(
-    found: Inspection, sample: background.Sample, error: float | None
-) -> tuple[Array, Array]:
-    """Compare a given sky with the sample. Returns the residuals, and where they are blank."""
-    blank, clear = background.blank_pixels(sample.values, sample.weights > 0, area=found.area)
-    noise = found.smooth_noise
+def _check_sky(found: Inspection, sample: sampling.Sample, width: float) -> None:
+    """Compare a given sky, and the noise, with the sample."""
     found.notes.append("sky: given")
-    found.doubt("sky", *sky_doubts(sample.values, noise, blank, error or 0.0))
-    structure = Structure.of(sample.values, sample.weights > 0, clear, noise)
-    if error is None and structure.rms > STRONG_STRUCTURE * noise:
+    if was_measured("sky", found.row) and was_measured("noise", found.row):
+        return
+    if np.count_nonzero(sample.weights) < MIN_BLANK:
+        return
+    image = MaskedImage(sample.values, sample.weights, width, found.area)
+    noise, error = found.smooth_noise, found.row.get("sky_err")
+    found.doubt("sky", *sky_doubts(sample.values, noise, image.mask.blank, error or 0.0))
+    if error is None and (structure := image.structure()).rms > STRONG_STRUCTURE * noise:
         _set_sky_error(found, 0.0, structure)
         found.warnings.append(
             f"the given sky leaves structure of {structure.rms / noise:.2g} times the pixel noise, "
             "which may be taken for sources. Leave sky empty, and it will be followed."
         )
-    return sample.values, blank
+    _check_noise(found, sample.values, sample.weights, image.mask.blank)
 
 
-def _estimate_sky(
-    found: Inspection, sample: background.Sample, error: float | None
-) -> tuple[Array, Array]:
-    """Estimate the sky from the sample. Returns the residuals, and where they are blank."""
-    first = found.pixels.sky
+def _estimate_sky(found: Inspection, sample: sampling.Sample, width: float) -> None:
+    """Estimate the sky from the sample, or from the whole image if that shows structure."""
+    first, shape = found.pixels.sky, sample.shape
     assert not isinstance(first, Plane)
-    estimate = background.estimate_sky(replace(sample, values=sample.values + first))
-    counted = found.pixels.counted and found.pixels.counted.with_sky(estimate.level)
-    found.pixels = replace(found.pixels, sky=estimate.sky, counted=counted)
-    found.notes.append(f"sky: estimated as {estimate.level:.6g} ± {estimate.error:.2g}")
-    if error is None:
-        good, noise = sample.weights > 0, found.smooth_noise
-        structure = Structure.of(estimate.residuals, good, estimate.clear, noise)
-        _set_sky_error(found, estimate.error, structure)
-        if structure.rms > STRONG_STRUCTURE * noise:
-            found.pixels = replace(found.pixels, sky=SkyMesh(found.pixels, structure))
-    return estimate.residuals, estimate.blank
+    values = sample.values + np.float64(first)
+    image = MaskedImage(values, sample.weights, width, found.area)
+    surface, error = image.sky()
+    sky = SkyPlane(surface, values.shape, shape)
+    residuals = values - sky.on(sample.y, sample.x)
+    counted = found.pixels.counted and found.pixels.counted.with_sky(surface.level)
+    pixels = replace(found.pixels, sky=surface.level if surface.is_flat else sky, counted=counted)
+    found.pixels = pixels
+    found.note_estimate(f"sky: estimated as {surface.level:.6g} ± {error:.2g}")
+    _check_noise(found, residuals, sample.weights, image.mask.blank)
+    if "sky_err" in found.row:
+        return
+    structure = Structure()
+    if image.mask.structured:
+        structure = MaskedImage(residuals, sample.weights, width, found.area).structure()
+    _set_sky_error(found, error, structure)
+    if structure.rms > STRONG_STRUCTURE * found.smooth_noise:
+        whole = [(slice(0, shape[0]), slice(0, shape[1]))]
+        values, weights = replace(pixels, sky=surface.level).read(whole)
+        image = MaskedImage(values.reshape(shape), weights.reshape(shape), width, found.area)
+        fine = image.fine_sky()
+        fine = replace(fine, nodes=fine.nodes + surface.level)
+        found.pixels = replace(pixels, sky=SkyPlane(fine, shape, shape))
+
+
+def _check_noise(found: Inspection, residuals: Array, weights: Array, blank: Array) -> None:
+    if not found.whitening:
+        found.doubt("noise", *noise_doubts(residuals, weights, blank, found.pixels.noise_kind))
 
 
 def _set_sky_error(found: Inspection, error: float, structure: Structure) -> None:
@@ -222,7 +255,7 @@ def _set_sky_error(found: Inspection, error: float, structure: Structure) -> Non
         found.columns |= {"sky_err": error, "sky_err_estimated": True}
     if structure.rms > STRONG_STRUCTURE * noise:
         found.columns["sky_structure_scale"] = structure.scale
-        found.notes.append(
+        found.note_estimate(
             f"the sky has structure of rms {structure.rms:.2g}, over {structure.scale:.0f} pixels, "
             "which widens the errors"
         )
@@ -230,7 +263,7 @@ def _set_sky_error(found: Inspection, error: float, structure: Structure) -> Non
 
 def _is_credible(saturation: float, pixels: Pixels) -> bool:
     """Whether a header's level suits the pixels. It is stale in an image that was rescaled."""
-    sample = background.Sample.of(replace(pixels, sky=0.0, counted=None), background.CHECK_CELLS)
+    sample = sampling.Sample.of(replace(pixels, sky=0.0, counted=None), sampling.CHECK_CELLS)
     values = sample.values[sample.weights > 0]
     if not values.size:
         return False

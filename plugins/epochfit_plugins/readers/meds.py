@@ -22,7 +22,7 @@ from epochfit.plugin import (
     Survey,
     to_plane,
 )
-from epochfit_plugins.readers import background, cells, magnitudes
+from epochfit_plugins.readers import cells, magnitudes
 from epochfit_plugins.readers.bands import Filter, band_name, name_bands
 from epochfit_plugins.readers.cutouts import CutoutExposure
 from epochfit_plugins.readers.fits_files import Files
@@ -30,6 +30,8 @@ from epochfit_plugins.readers.meds_file import MedsFile
 from epochfit_plugins.readers.noise import noise_doubts
 from epochfit_plugins.readers.problems import Problems, abridged, unreadable
 from epochfit_plugins.readers.psf_checks import psf_doubt
+from epochfit_plugins.readers.sampling import typical_noise
+from epochfit_plugins.readers.sky import blank_pixels
 from epochfit_plugins.readers.sources import read_sources
 from epochfit_plugins.readers.table import Table
 from epochfit_plugins.readers.table_files import load_table
@@ -150,9 +152,9 @@ def _inspected(exposure: CutoutExposure, problems: Problems) -> CutoutExposure:
     """Check one cut-out's noise and PSF, and note the size of its noise."""
     cutout = exposure.cutouts[len(exposure.cutouts) // 2 :][:1]
     [(values, weights)] = exposure.whole(cutout)
-    blank, _ = background.blank_pixels(values, weights > 0)
+    blank = blank_pixels(values, weights)
     doubts = noise_doubts(values, weights, blank, "weight")
     doubts += filter(None, map(psf_doubt, exposure.psfs(cutout["row"], cutout["pixel"])))
     problems.warnings += [f"{exposure.info.name}: {doubt}" for doubt in doubts]
-    noise = background.typical_noise(weights) / exposure.info.flux_scale
+    noise = typical_noise(weights) / exposure.info.flux_scale
     return replace(exposure, pixels=replace(exposure.pixels, typical_noise=noise))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from epochfit.plugin import Array
+from epochfit.plugin import Array, InputError
+from epochfit_plugins.estimators.correlation import difference_variance
 
 MIN_PIXELS = 200
 SCATTER_TOLERANCE = 0.15
@@ -56,15 +57,19 @@ def sky_doubts(residuals: Array, noise: float, blank: Array, error: float) -> li
     ]
 
 
-def difference_variance(values: Array, used: Array, lag: int) -> tuple[float, int]:
-    """From the corners of squares of side `lag`, and how many there were.
-
-    A correlation r at that lag, along each axis, lowers it by (1 - r)².
-    """
-    across, pairs = values[:, lag:] - values[:, :-lag], used[:, lag:] & used[:, :-lag]
-    squares = (across[lag:] - across[:-lag])[pairs[lag:] & pairs[:-lag]] ** 2
-    if not len(squares):
-        return 0.0, 0
-    # Hot pixels aside: the cut is at five sigma.
-    kept = squares[squares <= 25 * squares.mean()]
-    return float(kept.mean() / 4), len(squares)
+def given_correlation(image: Array) -> Array:
+    """A user's image of the correlation function, checked and scaled to 1 at its middle."""
+    ny, nx = image.shape
+    if not (ny % 2 and nx % 2 and np.isfinite(image).all()):
+        raise InputError(
+            "a correlation function must be finite, with an odd number of rows and columns."
+        )
+    if not image[ny // 2, nx // 2] >= np.abs(image).max() > 0:
+        raise InputError("a correlation function must be largest at its middle, the lag of zero.")
+    side = max(ny, nx)
+    image = np.pad(image, [((side - ny) // 2,) * 2, ((side - nx) // 2,) * 2])
+    if np.abs(image - image[::-1, ::-1]).max() > 0.05 * image.max() or not image.sum() > 0:
+        raise InputError(
+            "a correlation function must have a positive sum, and survive a half turn."
+        )
+    return (image + image[::-1, ::-1]) / (2 * image.max())

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from epochfit.plugin import Array
+from epochfit.estimation import FWHM_PER_SIGMA, rough_sky, significance
+from epochfit.plugin import Array, DetectionImage
+from epochfit_plugins.estimators.peaks import Peaks as PeakDetector
 from epochfit_plugins.readers.pixels import Pixels
 
 SIDE = 512  # pixels: the patches of one exposure have the area of this square
 MAX_PATCHES = 16
 MAX_PEAKS = 200
 DETECTION = 5.0  # sigma, which noise reaches about once in ten such squares
-_MAD_TO_SIGMA = 1.4826
 
 
 @dataclass(frozen=True)
@@ -54,24 +55,20 @@ def cut_patches(pixels: Pixels, scale: float, listed: Array, fwhm: float) -> lis
 def find_peaks(patches: list[Patch], fwhm: float) -> Peaks:
     """The highest peaks. Hot pixels and thin tracks are left out."""
     places, heights = [np.zeros((0, 2))], [np.zeros(0)]
+    detector = PeakDetector(threshold=DETECTION)
     for index, patch in enumerate(patches):
-        ratio = np.nan_to_num(patch.significance, nan=-np.inf)
-        is_peak = (ratio == ndimage.maximum_filter(ratio, 2 * round(fwhm / 2) + 3)) & (
-            ratio > DETECTION
-        )
-        y, x = np.array(np.nonzero(is_peak[1:-1, 1:-1])) + 1
-        found = np.c_[x, y] + patch.corner + 0.0
-        kept = np.ones(len(x), bool)
-        for axis, (dy, dx) in enumerate(((0, 1), (1, 0))):
-            before, top, after = (patch.significance[y + i * dy, x + i * dx] for i in (-1, 0, 1))
-            with np.errstate(all="ignore"):
-                found[:, axis] += (after - before) / (2 * (2 * top - before - after))
+        snr = np.nan_to_num(patch.significance)
+        found = detector.detect(DetectionImage(("",), snr[None], np.ones_like(snr)[None], fwhm))
+        found = found[patch.holds(found + patch.corner, 1)]
+        x, y = np.rint(found).astype(int).clip(1, np.subtract(snr.shape[::-1], 2)).T
+        found, kept = found + patch.corner, np.ones(len(x), bool)
+        for dy, dx in ((0, 1), (1, 0)):
             beside = patch.values[y - dy, x - dx] + patch.values[y + dy, x + dx]
-            kept &= np.isfinite(found[:, axis]) & (beside > 0.15 * patch.values[y, x])
+            kept &= beside > 0.15 * patch.values[y, x]
         for earlier in patches[:index]:
             kept &= ~earlier.holds(found, 1)
         places.append(found[kept])
-        heights.append(ratio[y, x][kept])
+        heights.append(snr[y, x][kept])
     order = np.argsort(-np.concatenate(heights))[:MAX_PEAKS]
     return Peaks(np.concatenate(places)[order], np.concatenate(heights)[order])
 
@@ -97,20 +94,10 @@ def _boxes(size: Array, listed: Array) -> Array:
 
 
 def _significance(values: Array, weights: Array, fwhm: float) -> Array:
-    """A box of about the PSF's width, twice over, less the mean of a much wider one."""
-    good = weights > 0
+    good, width = weights > 0, fwhm / FWHM_PER_SIGMA
     if not good.any():
         return np.full(values.shape, np.nan)
-    scaled = (values * np.sqrt(weights)).astype(np.float32)
-    side = 2 * round(fwhm / 2.5) + 1
-    cover = ndimage.uniform_filter(good.astype(np.float32), side)
-    narrow = ndimage.uniform_filter(ndimage.uniform_filter(scaled, side), side)
-    # Sources are clipped out of the wide box, or each bright one would lie in a deep hole.
-    level = np.median(scaled[good][::7])
-    wide = ndimage.uniform_filter(np.where(good, np.clip(scaled - level, -3, 3), 0), 8 * side + 1)
-    smooth = np.where(cover > 0.5, narrow - level * cover - wide, np.nan)
-    # The scatter is the larger where noise is correlated, or the map understates it.
-    dips = -smooth[smooth < 0][::7]
-    scatter = _MAD_TO_SIGMA * np.median(dips) if dips.size else 0.0
-    white = (2 * side**2 + 1) / (3 * side**3)
-    return smooth / max(scatter, white)
+    scaled = np.where(good, values * np.sqrt(weights), np.nan).astype(np.float32)
+    snr = significance(scaled - rough_sky(scaled), np.ones_like(scaled), width)[0]
+    cover = ndimage.uniform_filter(good.astype(np.float32), 2 * round(width) + 1)
+    return np.where(cover > 0.5, snr, np.nan)

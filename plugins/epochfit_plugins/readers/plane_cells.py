@@ -10,9 +10,9 @@ from epochfit.plugin import InputError, limits
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.cameras import Camera
 from epochfit_plugins.readers.cell_units import POWERS
-from epochfit_plugins.readers.correlation import given_correlation
 from epochfit_plugins.readers.fits_files import Files, Hdu, card
 from epochfit_plugins.readers.image_units import ImageUnit
+from epochfit_plugins.readers.noise import given_correlation
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import ArrayPlane, ComputedPlane, FitsPlane, Plane
 from epochfit_plugins.readers.problems import Gap, Problems

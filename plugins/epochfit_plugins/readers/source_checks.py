@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import poisson
+from scipy.special import pdtrc
 
 from epochfit.plugin import Array, Sources, local_axes
 from epochfit_plugins.readers.mapping import GridMapping, SkyMapping
@@ -122,6 +122,6 @@ def _repeat_radius(tree: KDTree) -> float:
     unlikely = (
         radius
         for radius, count in zip(_NEAR, close, strict=True)
-        if count and poisson.sf(count - 1, around * (radius / _NEIGHBOURHOOD) ** 2) < _CHANCE
+        if count and pdtrc(count - 1, around * (radius / _NEIGHBOURHOOD) ** 2) < _CHANCE
     )
     return max(unlikely, default=_SAME)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
+from epochfit.estimation import FWHM_PER_SIGMA, Star
 from epochfit.plugin import Array, PsfImage
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.patches import Patch, Peaks
@@ -29,6 +29,7 @@ MISFIT, NO_STAR = 0.045, 0.15
 PRECISE = 0.006  # the error in ln size of a star so bright that noise cannot hide that misfit
 _SIGNIFICANCE = 4  # sigma
 _MAX_RADIUS = 20  # pixels
+_FREE = 1e4  # sigma: the prior on the sky under a star
 _TURNS: dict[str, Callable[[Array], Array]] = {
     "flipped in x": np.fliplr,
     "flipped in y": np.flipud,
@@ -42,14 +43,13 @@ _TURNS: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class _Stamp:
-    """The good pixels about a peak."""
+    """The pixels about a peak."""
 
     place: Array
-    offsets: Array
-    """(2, pixel): x and y from the peak."""
     values: Array
-    roots: Array
-    """The roots of the weights."""
+    """(side, side), about the nearest pixel, in units of the usual noise."""
+    variances: Array
+    """Infinite at the pixels that are not to be fitted."""
     sharpness: float
     """The share of the light that lies in the core."""
 
@@ -211,60 +211,34 @@ def _stamp(patches: list[Patch], place: Array, width: float) -> _Stamp | None:
     core, whole = (np.sum(values * np.exp(-((distance / s) ** 2))) for s in (width / 2, width))
     if whole <= 0:
         return None
-    return _Stamp(place, offsets[:, used], values[used], np.sqrt(weights[used]), core / whole)
+    unit = np.median(weights[used])
+    variances = np.divide(unit, weights, out=np.full_like(weights, np.inf), where=used)
+    return _Stamp(place, values * np.sqrt(unit), variances, core / whole)
 
 
 def _fit(stamp: _Stamp, psf: PsfImage, *, distorted: bool) -> _Fit | None:
-    """Fit a flux, a sky, a shift and perhaps a distortion, by Gauss-Newton steps."""
-    if not (np.isfinite(psf.samples).all() and psf.samples.max() > 0):
+    """Fit a flux, a sky and a shift, and perhaps a size and shears. None if that fails."""
+    if not (np.isfinite(psf.samples).all() and psf.samples.sum() > 0):
         return None
-    profile = _interpolator(psf)
-    data, width = stamp.values * stamp.roots, fwhm(psf)
-    shift, distortion = np.zeros(2), np.zeros(3)
+    samples, width = psf.samples / psf.samples.sum(), fwhm(psf)
+    centre, size = np.rint(stamp.place), 0.0
+    offsets = (stamp.place - centre)[None]
+    star = Star(centre, stamp.values, stamp.variances, offsets, 0.0, width / FWHM_PER_SIGMA, _FREE)
     for _ in range(15):
-        size, g1, g2 = distortion
-        inverse = math.exp(-size) * np.array([[1 - g1, -g2], [-g2, 1 + g1]])
-        x, y = inverse @ (stamp.offsets - shift[:, None])
-        star, along_x, along_y = profile(x, y)
-        columns = [star, np.ones_like(star), *(-inverse @ [along_x, along_y])]
-        if distorted:
-            columns += [
-                -x * along_x - y * along_y,
-                y * along_y - x * along_x,
-                -y * along_x - x * along_y,
-            ]
-        design = np.array(columns) * stamp.roots
-        covariance = np.linalg.pinv(design @ design.T, hermitian=True)
-        solution = covariance @ (design @ data)
-        if not solution[0] > 0:
+        before = star.pixel
+        # A PSF is dilated by taking its samples to lie further apart.
+        star.fit(PsfImage(samples, psf.oversampling / math.exp(size)))
+        if not star.fluxes[0] > 0 or np.abs(star.offsets).max() > width or abs(size) > 2:
             return None
-        step = solution[2:] / solution[0]
-        change = max(np.abs(step[:2]).max() / width, np.abs(step[2:]).max(initial=0))
-        step *= 0.3 / max(change, 0.3)
-        shift += step[:2]
-        distortion[: len(step) - 2] += step[2:]
-        if np.abs(distortion[1:]).max() > 0.5 or np.abs(shift).max() > width:
-            return None
-        if change < 0.003:
-            count = len(data) - len(design)
-            excess = np.sum((data - solution @ design) ** 2) - count - 3 * math.sqrt(2 * abs(count))
-            misfit = math.sqrt(max(excess, 0)) / np.linalg.norm(solution[0] * design[0])
-            error = math.sqrt(covariance[4, 4]) / solution[0] if distorted else 0.0
-            return _Fit(stamp, distortion, error, float(misfit))
+        normal, projection = star.constraints(star.distortions)
+        covariance = np.linalg.pinv(normal, hermitian=True) * distorted
+        step = covariance @ projection
+        size += np.clip(step[0], -0.3, 0.3)
+        if max(abs(step[0]), np.abs(star.pixel - before).max() / width) < 0.003:
+            # The shears are small for any star, so are taken to first order.
+            residuals = star.residuals - star.fluxes[0] * np.tensordot(step, star.distortions, 1)
+            count = np.isfinite(stamp.variances).sum() - (7 if distorted else 4)
+            excess = np.sum(residuals**2 / stamp.variances) - count - 3 * math.sqrt(2 * abs(count))
+            misfit = math.sqrt(max(excess, 0) / np.sum(star.light**2 / stamp.variances))
+            return _Fit(stamp, np.r_[size, step[1:]], math.sqrt(covariance[0, 0]), misfit)
     return None
-
-
-def _interpolator(psf: PsfImage) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
-    """The PSF, of unit peak, and its slopes in x and y, at offsets in pixels."""
-    middle = (np.array(psf.samples.shape) - 1) / 2
-    spline = ndimage.spline_filter(psf.samples / psf.samples.max(), mode="nearest")
-    nudge = 0.01  # pixels
-
-    def profile(x: Array, y: Array) -> tuple[Array, Array, Array]:
-        offsets = np.array([[y, y, y + nudge], [x, x + nudge, x]]) * psf.oversampling
-        here, right, above = ndimage.map_coordinates(
-            spline, offsets + middle[:, None, None], mode="nearest", prefilter=False
-        )
-        return here, (right - here) / nudge, (above - here) / nudge
-
-    return profile

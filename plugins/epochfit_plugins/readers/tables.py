@@ -101,10 +101,13 @@ class Tables(Reader):
         exposures = list(map(_in_band, readings, bands))
         digest = hashlib.sha256((table.digest() + files.digest()).encode())
         digest.update(sources.sources_digest(found).encode())
+        former = digest.copy()
         for reading, band, row in zip(readings, bands, entries, strict=True):
-            digest.update(_interpretation(reading, band, row).encode())
+            digest.update(_interpretation(reading, band, row, reading.estimates).encode())
+            former.update(_interpretation(reading, band, row, ()).encode())
         if repeated := repeats(exposures, [camera.said for camera in cameras]):
-            digest.update(repr(list(repeated)).encode())
+            for each in (digest, former):
+                each.update(repr(list(repeated)).encode())
             warnings += [
                 f"{table.place(row)} ({exposures[row].info.name}): {reason}"
                 for row, reason in repeated.items()
@@ -123,7 +126,12 @@ class Tables(Reader):
             *cross_checks.coverage_doubts(table, found, exposures),
         ]
         return Survey(
-            found, exposures, digest.hexdigest(), tuple(dict.fromkeys(warnings)), files.sampled
+            found,
+            exposures,
+            digest.hexdigest(),
+            tuple(dict.fromkeys(warnings)),
+            files.sampled,
+            _former_fingerprint=former.hexdigest() if former.digest() != digest.digest() else None,
         )
 
 
@@ -135,14 +143,19 @@ def _in_band(reading: Reading, band: str) -> ImageExposure:
     return replace(reading.exposure, info=replace(info, band=band, notes=notes))
 
 
-def _interpretation(reading: Reading, band: str, row: dict[str, Any]) -> str:
+def _interpretation(
+    reading: Reading, band: str, row: dict[str, Any], ignored: tuple[str, ...]
+) -> str:
     """What a fingerprint needs of an exposure, beyond the contents of its files and cells.
 
     It is empty for a file that is taken as it stands, so that stored runs stay resumable.
+    The `ignored` notes are left out.
     """
     info, mapping = reading.exposure.info, reading.exposure.mapping
-    text = "".join(reading.conversions) + (band if band != info.band else "")
+    notes = tuple(note for note in info.notes if note not in ignored)
+    text = "".join(step for step in reading.conversions if step not in ignored)
+    text += band if band != info.band else ""
     # A header or a WCS in memory counts by what was made of it.
     if "wcs" in row and isinstance(mapping, SkyMapping):
-        return f"{text}{info.notes}{mapping.digest}"
-    return f"{text}{info.notes}" if isinstance(row.get("wcs"), fits.Header) else text
+        return f"{text}{notes}{mapping.digest}"
+    return f"{text}{notes}" if isinstance(row.get("wcs"), fits.Header) else text

@@ -1,7 +1,7 @@
 import numpy as np
 
+from epochfit.estimation.polynomials import monomials
 from epochfit.preparation.astrometry import MAX_DEGREE, _solve
-from epochfit.preparation.placement import monomials
 from epochfit.preparation.solving import Sightings
 
 

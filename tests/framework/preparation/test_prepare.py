@@ -250,3 +250,29 @@ def test_a_variable_star_does_not_set_the_zero_points(frames, stars, tmp_path, o
     rows = [{"image": str(path), "psf": psf, "band": "r"} for path in sorted(folder.iterdir())]
     table = prepared({"exposures": rows}, tmp_path / "out")[0]
     assert list(table["zeropoint"]) == pytest.approx([31.4] * 3, abs=0.01)
+
+
+def test_the_estimators_take_their_settings(frames, tmp_path):
+    psf = {"plugin": "moffat_shapelets", "stars": 5, "order": 0}
+    config = {"exposures": str(frames({}, {})), "prepare": {"psf": psf}}
+    epochfit.prepare(config, tmp_path / "out", progress=False)
+    assert (tmp_path / "out/preparation.txt").read_text("utf-8").count("5 stars, constant") == 2
+    config["prepare"]["sky"] = {"plugin": "sky_mesh", "size": 40}
+    with pytest.raises(epochfit.InputError, match="other inputs or settings"):
+        epochfit.prepare(config, tmp_path / "out", progress=False)
+
+
+def test_piff_can_measure_the_psf(frames, tmp_path):
+    pytest.importorskip("piff")
+    config = {"exposures": str(frames({})), "prepare": {"psf": "piff"}}
+    table, _, (exposure,) = prepared(config, tmp_path / "out")
+    (psf,) = exposure.psfs(np.zeros(1, int), np.array([[90.0, 90.0]]))
+    _, _, (usual,) = prepared(config | {"prepare": {}}, tmp_path / "usual")
+    (other,) = usual.psfs(np.zeros(1, int), np.array([[90.0, 90.0]]))
+    widths = [
+        galsim.Image(np.array(p.samples, float)).FindAdaptiveMom().moments_sigma / p.oversampling
+        for p in (psf, other)
+    ]
+    assert psf.samples.shape != other.samples.shape
+    assert widths[0] == pytest.approx(widths[1], rel=0.01)
+    assert 0 < table["psf_size_err"][0] < 0.02

@@ -43,11 +43,12 @@ MODELS = {"mixture": DETAILED, "smooth": Freeform(order=4)}
 
 @pytest.mark.filterwarnings("ignore:the basis of")
 # A fit draws from each part's own stand-in, never from that of `parts`; see test_composite.py.
-# Detectors have no contract; the tests of the preparation try `peaks`.
-@pytest.mark.parametrize("name", sorted(BUILT_IN.keys() - {"parts", "peaks"}))
+@pytest.mark.parametrize("name", sorted(BUILT_IN.keys() - {"parts"}))
 def test_each_built_in_passes(name, tmp_path):
     settings = SETTINGS.get(name, {})
-    if name == "tables":
+    if name == "piff":
+        pytest.importorskip("piff")
+    elif name == "tables":
         simulate_survey(tmp_path, n_stars=3, n_galaxies=0, n_exposures=3)
         settings = {table: tmp_path / f"{table}.csv" for table in ("exposures", "sources")}
     elif name == "meds":

@@ -10,11 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from epochfit.plugin import Array, InputError, PsfImage
-from epochfit_plugins.readers import background
-from epochfit_plugins.readers.noise import difference_variance
-from epochfit_plugins.readers.pixels import Pixels
-from epochfit_plugins.readers.psf_checks import fwhm
+from epochfit.estimation import FWHM_PER_SIGMA, corner_differences
+from epochfit.plugin import Array, PsfImage
 
 MIN_BLANK = 1000  # pixels, with which a correlation of 0.15 is just seen
 MAX_LAG = 16  # pixels, to which the covariance is measured
@@ -30,7 +27,6 @@ SHAPE_ERROR = 0.15
 LAG_COST, FLUCTUATION_COST = 3.0, 9.0
 PATIENCE = 3  # wider sets of lags that may fit no better, before the search ends
 _SIGNIFICANCE = 4.0  # sigma
-_FWHM_PER_SIGMA = 2.355
 
 
 @dataclass(frozen=True)
@@ -43,37 +39,35 @@ class Covariance:
     """By lag, with 1 at its middle."""
 
 
-def given_correlation(image: Array) -> Array:
-    """A user's image of the correlation function, checked and scaled to 1 at its middle."""
-    ny, nx = image.shape
-    if not (ny % 2 and nx % 2 and np.isfinite(image).all()):
-        raise InputError(
-            "a correlation function must be finite, with an odd number of rows and columns."
-        )
-    if not image[ny // 2, nx // 2] >= np.abs(image).max() > 0:
-        raise InputError("a correlation function must be largest at its middle, the lag of zero.")
-    side = max(ny, nx)
-    image = np.pad(image, [((side - ny) // 2,) * 2, ((side - nx) // 2,) * 2])
-    if np.abs(image - image[::-1, ::-1]).max() > 0.05 * image.max() or not image.sum() > 0:
-        raise InputError(
-            "a correlation function must have a positive sum, and survive a half turn."
-        )
-    return (image + image[::-1, ::-1]) / (2 * image.max())
+def difference_variance(values: Array, used: Array, lag: int) -> tuple[float, int]:
+    """The variance of the `used` pixels' `corner_differences`, and how many there were.
+
+    A correlation r at that lag, along each axis, lowers it by (1 - r)².
+    """
+    squares = corner_differences(np.where(used, values, np.nan), lag) ** 2
+    squares = squares[np.isfinite(squares)]
+    if not len(squares):
+        return 0.0, 0
+    # Hot pixels aside: the cut is at five sigma.
+    return float(squares[squares <= 25 * squares.mean()].mean()), len(squares)
 
 
-def looks_white(sample: background.Sample) -> bool:
+def looks_white(scaled: Array, used: Array) -> bool:
     """A quick test, on the finest scales. There no source has power, and resampling takes it."""
-    good = sample.weights > 0
-    scaled = sample.values * np.sqrt(sample.weights)
-    (near, count), (far, _) = (difference_variance(scaled, good, lag) for lag in (1, 2))
+    (near, count), (far, _) = (difference_variance(scaled, used, lag) for lag in (1, 2))
     slack = _SIGNIFICANCE * 2 / np.sqrt(max(count, 1))
     return not near > 0 or abs(far / near - 1) < NOTABLE / 2 + slack
 
 
-def measure_covariance(pixels: Pixels, psf: PsfImage, given: Array | None) -> Covariance | None:
-    """None if there is too little blank sky. With a `given` correlation, only its variance."""
-    width = max(fwhm(psf), 1.5) / _FWHM_PER_SIGMA
-    values, blank = _blank_patches(pixels, width)
+def measure_covariance(
+    values: Array, weights: Array, psf: PsfImage, fwhm: float, given: Array | None
+) -> Covariance | None:
+    """From patches (patch, y, x); None if they have too little blank sky.
+
+    With a `given` correlation, only the variance is measured.
+    """
+    width = max(fwhm, 1.5) / FWHM_PER_SIGMA
+    values, blank = _blank_patches(values, weights, width)
     if blank.sum() < MIN_BLANK or not values.any():
         return None
     spectrum = _Spectrum(values, blank, psf, width)
@@ -117,9 +111,8 @@ def _lanczos_covariance(order: int = 3, phases: int = 16) -> Array:
 _LANCZOS = _lanczos_covariance()
 
 
-def _blank_patches(pixels: Pixels, width: float) -> tuple[Array, Array]:
+def _blank_patches(values: Array, weights: Array, width: float) -> tuple[Array, Array]:
     """(patch, y, x): the pixels over their errors, less each patch's level; and which are blank."""
-    values, weights = background.patches(pixels.read, pixels.image.shape, background.SKY_CELLS)
     good, roots = weights > 0, np.sqrt(weights.astype(float))
     blank = good
     # The first round finds the bright sources, which lift the level that the second needs.

@@ -10,24 +10,56 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.linalg import cho_factor, cho_solve
+from pydantic import Field
+from scipy.linalg import cho_factor, cho_solve, lapack
 
-from epochfit.arrays import Array
-from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.drawing import draw_images
-from epochfit.preparation.placement import lattice, monomials, powers, to_unit
-from epochfit.preparation.psf_functions import USUAL_WINGS, WINGS_SPREAD, Profile
-from epochfit.preparation.scatter import measure_scatter
-from epochfit.preparation.stars import Star
+from epochfit.estimation import (
+    USUAL_WINGS,
+    WINGS_SPREAD,
+    Profile,
+    ProfileEstimate,
+    Star,
+    draw_images,
+    lattice,
+    measure_scatter,
+    powers,
+    to_unit,
+)
+from epochfit.plugin import Array, PsfEstimate, PsfEstimator, PsfImage, PsfStars
 
 MAX_DEGREE = 3
+BRIGHTEST = 8  # stars, which rule a zero point
 STARS_PER_TERM = 2.5
 FOLDS = 10
 PROFILE_ROUNDS, PROFILE_STARS = 3, 12
 # The range of a prior's width. Its least keeps an error on what the stars only failed to show.
 NARROWEST, WIDEST = 2e-4, 0.2
 USUAL_SCATTER = 0.01  # of a star's ln size and shears about the model, until it is measured
-OUTLIER = 4.0  # deviations of a held-out star's size or shear
+OUTLIER = 4.0  # sigma, of a held-out star's size or shear
+
+
+class MoffatShapelets(PsfEstimator):
+    """A Moffat profile plus shapelets, which vary across the frame as far as the stars show.
+
+    Each star is fitted together with its neighbours.
+    """
+
+    name = "moffat_shapelets"
+
+    order: int = Field(MAX_DEGREE, ge=0, le=MAX_DEGREE)
+    """The highest order of the polynomial in x and y. It is lowered where stars are few."""
+
+    def estimate(self, stars: PsfStars) -> PsfEstimate:
+        fitted = [Star.of(stamp, float(np.exp(stars.moments[0]))) for stamp in stars.stamps]
+        fit, held_out, used = _fit_psf(fitted, stars.moments, stars.shape, self.order)
+        return ProfileEstimate(
+            fit.at,
+            fit.degree,
+            used,
+            [fit.at(star.pixel, others) for star, others in zip(fitted, held_out, strict=True)],
+            profile=fit.profile,
+            errors=fit.errors(np.array([star.pixel for star in fitted[:BRIGHTEST]])),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +85,12 @@ class PsfFit:
         design[self.index[:, 0], np.arange(len(self.index))] = terms[self.index[:, 1]]
         return design
 
-    def at(self, pixel: Array, coefficients: Array | None = None) -> Array:
-        """Samples of unit sum."""
+    def at(self, pixel: Array, coefficients: Array | None = None) -> PsfImage:
+        """Of unit sum."""
         used = self.coefficients if coefficients is None else coefficients
         amplitudes = (self.design(pixel) @ used).astype(np.float32)
-        return self.profile.samples + np.tensordot(amplitudes, self.profile.functions[0], 1)
-
-    def images(self) -> Array:
-        """(term, side, side): what multiplies each of the `monomials` of the unit coordinates."""
-        pixels = lattice(self.shape, MAX_DEGREE + 2)
-        inverse = np.linalg.pinv(monomials(to_unit(pixels, self.shape), self.degree))
-        return np.tensordot(inverse, [self.at(pixel) for pixel in pixels], 1)
+        samples = self.profile.samples + np.tensordot(amplitudes, self.profile.functions[0], 1)
+        return PsfImage(samples, self.profile.oversampling)
 
     def errors(self, brightest: Array) -> Array:
         """(15, 15): the covariance, over the frame, of what the stars' noise does to a faint star's
@@ -83,11 +110,12 @@ class PsfFit:
 def _terms(pixels: Array, shape: tuple[int, int], degree: int) -> Array:
     """(n, term): products of Legendre polynomials, of unit rms over the frame."""
     table = legvander(to_unit(pixels, shape), degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
-    return table[:, 0, powers(degree)[:, 0]] * table[:, 1, powers(degree)[:, 1]]
+    in_x, in_y = powers(degree).T
+    return table[:, 0, in_x] * table[:, 1, in_y]
 
 
-def fit_psf_model(
-    stars: Sequence[Star], locus: Array, shape: tuple[int, int]
+def _fit_psf(
+    stars: Sequence[Star], locus: Array, shape: tuple[int, int], order: int
 ) -> tuple[PsfFit, Array, Array]:
     """The PSF; for each star, the coefficients of a fit that left it out; and which were used."""
     profile = _fit_profile(stars[:PROFILE_STARS], Profile.like(locus))
@@ -102,12 +130,12 @@ def fit_psf_model(
         pixels = np.array([star.pixel for star in stars])
         for final in (False, True):
             loosened = _with_scatter(normals, projections, scatter)
-            fit, held_out = _solve(profile, shape, pixels, *loosened, used)
+            fit, held_out = _solve(profile, shape, pixels, *loosened, used, order)
             if not (last and final):
                 used, scatter = _judge(fit, pixels, normals, projections, held_out)
         amplitudes = np.array([fit.design(pixel) @ fit.coefficients for pixel in pixels])
         for star, pixel in zip(stars, pixels, strict=True):
-            star.fit(PsfImage(fit.at(pixel), profile.oversampling), search=not last)
+            star.fit(fit.at(pixel), search=not last)
     return fit, held_out, used
 
 
@@ -155,11 +183,10 @@ def _solve(
     normals: Array,
     projections: Array,
     used: Array,
+    order: int,
 ) -> tuple[PsfFit, Array]:
     _, groups, varies = profile.functions
-    degree = max(
-        d for d in range(MAX_DEGREE + 1) if not d or _count(d) <= used.sum() / STARS_PER_TERM
-    )
+    degree = max(d for d in range(order + 1) if not d or _count(d) <= used.sum() / STARS_PER_TERM)
     terms = _terms(pixels, shape, degree)
     index = np.argwhere(varies[:, None] | (np.arange(terms.shape[1]) == 0))
     function, term = index.T
@@ -167,7 +194,7 @@ def _solve(
     parts = np.zeros((min(FOLDS, len(pixels)), len(index), len(index) + 1))
     for i in np.flatnonzero(used):
         factors = terms[i, term]
-        parts[folds[i], :, :-1] += normals[i][function][:, function] * np.outer(factors, factors)
+        parts[folds[i], :, :-1] += normals[i][:, function][function] * factors * factors[:, None]
         parts[folds[i], :, -1] += projections[i, function] * factors
     total = parts.sum(axis=0)
     orders = powers(degree).sum(axis=1)[term]
@@ -192,12 +219,13 @@ def _best_priors(
     widths = np.full(families.max() + 1, 0.01)
     for _ in range(20):
         precision = np.where(np.isnan(fixed), widths[families], fixed) ** -2.0
-        covariance = cho_solve(cho_factor(normal + np.diag(precision)), np.eye(len(normal)))
-        mean = covariance @ projection
-        determined = np.bincount(families, 1 - precision * covariance.diagonal())
+        # The covariance is rootᵀ root. Only its diagonal is needed until the end.
+        root = lapack.dtrtri(np.linalg.cholesky(normal + np.diag(precision)), lower=1)[0]
+        mean = root.T @ (root @ projection)
+        determined = np.bincount(families, 1 - precision * np.einsum("ij,ij->j", root, root))
         widths = np.sqrt(np.bincount(families, mean**2) / determined.clip(1e-9))
         widths = widths.clip(NARROWEST, WIDEST)
-    return precision, mean, covariance
+    return precision, mean, root.T @ root
 
 
 def _judge(

@@ -9,9 +9,10 @@ from numpy.polynomial.hermite import hermvander
 from scipy.special import factorial
 
 from epochfit.arrays import Array
+from epochfit.estimation.polynomials import powers
+from epochfit.interfaces.estimators import PsfEstimate
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.placement import powers
 
 REACH = 4.5  # FWHM: the half width of a PSF's image, which then holds 99.8% of a Moffat with β = 3
 # The shapelets' scales, in units of the core's σ, and the lowest and highest order at each.
@@ -132,3 +133,12 @@ class Profile:
         q, r = np.linalg.qr(images.reshape(len(images), -1).T)
         details = (q * np.sign(np.diag(r))).T[6:] * np.linalg.norm(self.samples)
         return details.reshape(-1, *self.samples.shape).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileEstimate(PsfEstimate):
+    """A PSF that was fitted about a `Profile`, and so knows its formal errors."""
+
+    profile: Profile
+    errors: Array
+    """(15, 15): the covariance of the profile's `geometry` and `details`."""

@@ -1,14 +1,16 @@
 """One star's pixels, fitted together with its neighbours."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.estimation.drawing import distortions, draw_points
+from epochfit.estimation.filters import local_maxima, smoothed
+from epochfit.interfaces.estimators import StarStamp
 from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.blobs import local_maxima, smoothed
-from epochfit.preparation.drawing import distortions, draw_points
 
 NEIGHBOUR_SNR = 4.5
 MAX_NEIGHBOURS = 20
@@ -16,31 +18,30 @@ MAX_NEIGHBOURS = 20
 OWN_ERROR, NEIGHBOUR_ERROR = 0.002, 0.03
 # A bump of under this share of the light already modelled there may be the PSF's own.
 LEAST_BUMP = 0.5
+SKY_ERROR = 0.01  # of the noise, at least: a first sky holds light of sources not yet found
 WILD = 5.0  # σ: a pixel this far off, and by a fifth of the model, has been hit by a cosmic ray
 
 
 @dataclass(eq=False)
-class Star:
-    """A stamp about one star. Lengths are in pixels, and light in the image's units."""
+class Star(StarStamp):
+    """A stamp, with the state of its fit. Lengths are in pixels, and light in the image's units."""
 
-    centre: Array
-    """The whole-numbered pixel at the stamp's middle."""
-    values: Array
-    """0 where bad."""
-    variances: Array
-    """Of the sky; infinite where bad."""
     width: float
     """The PSF's σ."""
     sky_error: float
-    photons: float
-    """The variance that a unit of light adds."""
-    offsets: Array
-    """(point, 2): from the middle, of the star and then of each neighbour."""
     halo: float = 0.0
     """The level of a galaxy's light under it, whose unknown shape counts as smooth noise."""
     fluxes: Array = field(default_factory=lambda: np.zeros(1))
     sky: float = 0.0
     psf: PsfImage = field(init=False)
+
+    @classmethod
+    def of(cls, stamp: StarStamp, width: float) -> "Star":
+        """The stamp itself if its fit has begun, so that the neighbours found in it are kept."""
+        if isinstance(stamp, Star):
+            return stamp
+        sky_error = SKY_ERROR * np.sqrt(stamp.variances.min())
+        return cls(**copy.deepcopy(vars(stamp)), width=width, sky_error=sky_error)
 
     @property
     def pixel(self) -> Array:

@@ -1,0 +1,1 @@
+"""Estimators of a frame's sky, noise and PSF, and the detector of sources."""
