@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -49,8 +50,10 @@ class Registry:
     def installed(cls, extra: Iterable[type[Plugin]] = ()) -> Self:
         """Every installed plugin, and the `extra` classes, which need no package."""
         registry = cls()
+        # A distribution parses its metadata anew whenever it is asked, which is slow.
+        identify = cache(lambda dist: (dist.name, dist.version) if dist else (None, None))
         for point in sorted(entry_points(group=PROJECT), key=lambda point: point.name):
-            registry._load(point)
+            registry._load(point, *identify(point.dist))
         for plugin in extra:
             registry.register(plugin)
         return registry
@@ -94,8 +97,7 @@ class Registry:
         assert issubclass(plugin, base)
         return validate(plugin, settings, where, folder, registry=self)
 
-    def _load(self, point: EntryPoint) -> None:
-        name, version = (point.dist.name, point.dist.version) if point.dist else (None, None)
+    def _load(self, point: EntryPoint, name: str | None, version: str | None) -> None:
         origin = f"{point.value} in {name}"
         # One manager an entry point: pluggy's own loader stops at the first failure, skips a
         # repeated name in silence, and cannot say which module a result came from.

@@ -25,6 +25,8 @@ from epochfit.preparation.measurement import measure
 from epochfit.preparation.pixels import cut_stamps, read_pixels
 from epochfit.preparation.registration import register
 from epochfit.preparation.selection import Selection, select
+from epochfit_plugins.estimators.noise import NoiseMesh
+from epochfit_plugins.estimators.sky import SkyMesh
 
 DATA = Path(__file__).resolve().parents[3] / "shared/data"
 EVENT, EVENT_FRAME = (288.0, 215.0), "AKB13475I0100.fits"
@@ -122,7 +124,7 @@ def curves(folder, count=10, data=DATA):
     paths = sorted((data / "saao-microlens").glob("*.fits"))
     paths.sort(key=lambda path: path.name != EVENT_FRAME)
     first = Request.of({"exposures": [{"image": str(paths[0])}]}).load(()).reader.frames().frames[0]
-    blobs = extract(first).blobs
+    blobs = extract(first, SkyMesh(), NoiseMesh()).blobs
     distances, others = KDTree(blobs.pixels).query(blobs.pixels, [2, 3, 4])
     crowding = (blobs.snr[others] / (1 + (distances / 4) ** 2) ** 2).sum(axis=1) / blobs.snr
     usable = blobs.whole & (np.abs(blobs.pixels - 256) < 200).all(axis=1) & (blobs.snr > 20)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import binom
+from scipy.special import bdtrc
 
 from epochfit.arrays import Array
 from epochfit.estimation.polynomials import lattice
@@ -183,7 +183,10 @@ def _beyond_chance(shown: Array, chance: float) -> bool:
     """
     found, sought = int(shown.sum()), len(shown)
     same_sky = 2 * (found + 1) / ((sought + 1) * (sought + 2))
-    return found > chance * sought and binom.pmf(found, sought, chance) < FALSE_MATCH * same_sky
+    if not found > chance * sought:
+        return False
+    by_chance = bdtrc(found - 1, sought, chance) - bdtrc(found, sought, chance)
+    return bool(by_chance < FALSE_MATCH * same_sky)
 
 
 def _seek(giver: _View, seeker: _View) -> tuple[Array, float, Array]:

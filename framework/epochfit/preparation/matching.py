@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import poisson
+from scipy.special import pdtrc
 
 from epochfit.arrays import Array
 
@@ -57,7 +57,7 @@ def match_points(
             continue
         count, trial = max(counted, key=lambda entry: entry[0])
         tried = min(len(points), BRIGHTEST) * min(tree.n, BRIGHTEST) if free else 1
-        if searches * tried * poisson.sf(count - free - 1, chance) < FALSE_MATCH:
+        if count > free and searches * tried * pdtrc(count - free - 1, chance) < FALSE_MATCH:
             found = _refined(trial, points, tree, radius, turned=free == 3)
             best = found if best is None or found.count > 1.2 * best.count else best
         # A small turn leaves a few stars matched about its axis, so a weak match is not the end.
