@@ -80,7 +80,7 @@ def psf(folder, count=2, data=DATA):
         tested, fitted = chosen.stars[1::3], np.delete(chosen.stars, np.s_[1::3])
         selection = Selection(fitted, chosen.locus, chosen.shared, chosen.denied)
         ours = measure(frame, first, selection, np.zeros((0, 2)), False, estimators.psf)
-        pixels = first.blobs.pixels[tested[first.blobs.snr[tested] > 30]]
+        pixels = first.detections.pixels[tested[first.detections.snr[tested] > 30]]
         values, centres = read_pixels(frame, first.levels)[0], np.rint(pixels).astype(int)
         degree = round((np.sqrt(8 * len(ours.psf) + 1) - 3) / 2)
         samples = np.tensordot(monomials(to_unit(pixels, frame.shape), degree), ours.psf, 1)
@@ -88,7 +88,7 @@ def psf(folder, count=2, data=DATA):
             draw_points(own, ours.oversampling, HALF, offset[None])[0, 0]
             for own, offset in zip(samples, pixels - centres, strict=True)
         ]
-        theirs = piff_images(folder, values, first.noise, first.blobs.pixels[fitted], pixels)
+        theirs = piff_images(folder, values, first.noise, first.detections.pixels[fitted], pixels)
         stars, *models = (
             np.array([*map(shape_of, images)])
             for images in (cut_stamps(values, centres, HALF, 0), drawn, theirs)
@@ -124,13 +124,19 @@ def curves(folder, count=10, data=DATA):
     paths = sorted((data / "saao-microlens").glob("*.fits"))
     paths.sort(key=lambda path: path.name != EVENT_FRAME)
     first = Request.of({"exposures": [{"image": str(paths[0])}]}).load(()).reader.frames().frames[0]
-    blobs = extract(first, SkyMesh(), NoiseMesh()).blobs
-    distances, others = KDTree(blobs.pixels).query(blobs.pixels, [2, 3, 4])
-    crowding = (blobs.snr[others] / (1 + (distances / 4) ** 2) ** 2).sum(axis=1) / blobs.snr
-    usable = blobs.whole & (np.abs(blobs.pixels - 256) < 200).all(axis=1) & (blobs.snr > 20)
-    usable &= np.hypot(*(blobs.pixels - EVENT).T) > 5
+    detections = extract(first, SkyMesh(), NoiseMesh()).detections
+    distances, others = KDTree(detections.pixels).query(detections.pixels, [2, 3, 4])
+    crowding = (detections.snr[others] / (1 + (distances / 4) ** 2) ** 2).sum(
+        axis=1
+    ) / detections.snr
+    usable = (
+        detections.whole
+        & (np.abs(detections.pixels - 256) < 200).all(axis=1)
+        & (detections.snr > 20)
+    )
+    usable &= np.hypot(*(detections.pixels - EVENT).T) > 5
     chosen = np.flatnonzero(usable)[10:][np.argsort(crowding[usable][10:])[:count]]
-    places = np.vstack([EVENT, blobs.pixels[chosen]])
+    places = np.vstack([EVENT, detections.pixels[chosen]])
     config = {
         "exposures": [{"image": str(path)} for path in paths],
         "sources": {"id": np.arange(len(places)), "x": places[:, 0], "y": places[:, 1]},

@@ -8,7 +8,7 @@ from epochfit.arrays import Array
 
 # Variables, binaries and cosmic rays: this share of measurements is this many times wider.
 OUTLIER_SHARE, OUTLIER_WIDTH = 0.02, 10.0
-SIGNIFICANT = 4.0  # a change of χ²: two deviations
+SIGNIFICANT = 4.0  # a change of χ²: two sigma
 MAX_MEASUREMENTS = 3000
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 

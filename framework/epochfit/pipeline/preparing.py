@@ -139,6 +139,7 @@ def _prepare(
             raise InputError(f"{folder} was prepared from other inputs or settings. {CURE}")
         return
     started = {"fingerprint": digest, "epochfit_version": version("epochfit")}
+    started["checkpoints"] = checkpoints.FORMAT
     if record != started:
         for name in (STEPS, "frames"):
             shutil.rmtree(folder / name, ignore_errors=True)

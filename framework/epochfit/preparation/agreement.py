@@ -74,14 +74,20 @@ class _View:
     @cached_property
     def sought(self) -> tuple[Array, Array, Array]:
         """The positions, fluxes and intrinsic variances of the sources that are surely real."""
-        blobs, placement = self.extraction.blobs, self.known.placement
-        blobs = blobs[blobs.whole & ~blobs.sharp & (blobs.snr > WITNESS_SNR)]
-        sizes = np.exp(2 * blobs.shapes[:, 0]) * placement.scale**2 - self.sigma**2
-        return placement.to_sky(blobs.pixels), blobs.fluxes * self.known.flux_scale, sizes.clip(0)
+        detections, placement = self.extraction.detections, self.known.placement
+        detections = detections[
+            detections.whole & ~detections.sharp & (detections.snr > WITNESS_SNR)
+        ]
+        sizes = np.exp(2 * detections.shapes[:, 0]) * placement.scale**2 - self.sigma**2
+        return (
+            placement.to_sky(detections.pixels),
+            detections.fluxes * self.known.flux_scale,
+            sizes.clip(0),
+        )
 
     @cached_property
     def tree(self) -> KDTree:
-        return KDTree(self.extraction.blobs.pixels)
+        return KDTree(self.extraction.detections.pixels)
 
     @cached_property
     def stated_limit(self) -> float:
@@ -110,7 +116,10 @@ def check_agreement(
     seen = np.bincount(np.concatenate([registration.objects[n] for n in views]))
     # How many other frames show its sources; and then how clear it is.
     support = {
-        n: (np.sum(seen[registration.objects[n][:BRIGHTEST]] - 1), view.extraction.blobs.snr.sum())
+        n: (
+            np.sum(seen[registration.objects[n][:BRIGHTEST]] - 1),
+            view.extraction.detections.snr.sum(),
+        )
         for n, view in views.items()
     }
     results: dict[int, dict[int, Comparison]] = {n: {} for n in views}
@@ -198,7 +207,7 @@ def _seek(giver: _View, seeker: _View) -> tuple[Array, float, Array]:
     limits = seeker.extraction.limits.at(pixels) * seeker.known.flux_scale
     snr = fluxes[on] / limits / (1 + sizes[on] / (2 * seeker.sigma**2))
     due = np.flatnonzero(snr > WITNESS_SNR)[:BRIGHTEST]
-    blobs = seeker.extraction.blobs
+    detections = seeker.extraction.detections
     radius = max(SAME_SOURCE * max(giver.known.seeing, seeker.known.seeing) / placement.scale, 1.5)
     distances, nearest = seeker.tree.query(pixels[due], distance_upper_bound=radius)
     shown = np.isfinite(distances)
@@ -206,6 +215,6 @@ def _seek(giver: _View, seeker: _View) -> tuple[Array, float, Array]:
     # Sources may cluster, so the density is the frame's or that around these places, if higher.
     around = seeker.tree.query_ball_point(pixels[due], RING * radius, return_length=True) - shown
     local = around.sum() / max(len(due), 1) / (RING**2 - 1)
-    chance = -np.expm1(-max(np.pi * radius**2 * len(blobs) / max(area, 1), local))
-    ratios = blobs.fluxes[nearest[shown]] * seeker.known.flux_scale / fluxes[on][due][shown]
-    return shown, float(chance), ratios[blobs.whole[nearest[shown]] & (ratios > 0)]
+    chance = -np.expm1(-max(np.pi * radius**2 * len(detections) / max(area, 1), local))
+    ratios = detections.fluxes[nearest[shown]] * seeker.known.flux_scale / fluxes[on][due][shown]
+    return shown, float(chance), ratios[detections.whole[nearest[shown]] & (ratios > 0)]

@@ -10,8 +10,8 @@ from epochfit.arrays import Array
 from epochfit.estimation.drawing import draw_points
 from epochfit.estimation.filters import smoothed
 from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.blobs import shape_errors
 from epochfit.preparation.extraction import Extraction
+from epochfit.preparation.frame_detections import shape_errors
 from epochfit.preparation.selection import Selection
 
 SIGNIFICANCE, EDGE = 5.0, 2.5  # σ: of a cosmic ray, and of the pixels about it
@@ -34,12 +34,12 @@ def find_artefacts(
     """(n, 2): the (row, column) of each bad pixel. A unit of light has the variance `photons`."""
     scaled = values / np.sqrt(variances)
     mask = _sharp_pixels(values, variances, scaled, photons, psf)
-    x, y = np.rint(extraction.blobs.pixels[selection.stars]).astype(int).T
+    x, y = np.rint(extraction.detections.pixels[selection.stars]).astype(int).T
     if mask[y, x].sum() > max(0.1 * len(x), 1):
         mask[:] = False  # The PSF is sharper than it was said to be, so this test is void.
     significance = smoothed(scaled, extraction.width) / np.float32(np.sqrt(extraction.correlation))
     _mask_strays(mask, significance, extraction, selection, listed)
-    lone = extraction.blobs.pixels[~selection.shared][:300]
+    lone = extraction.detections.pixels[~selection.shared][:300]
     _mask_trails(mask, significance, lone, extraction.width, listed)
     return np.argwhere(mask)
 
@@ -72,10 +72,12 @@ def _mask_strays(
     mask: Array, significance: Array, extraction: Extraction, selection: Selection, listed: Array
 ) -> None:
     """Patches of light that are not starlike, and of which the other frames show no part."""
-    blobs = extraction.blobs
+    detections = extraction.detections
     assert selection.locus is not None
-    unlike = ~(np.abs(blobs.shapes - selection.locus).max(axis=1) < 4 * shape_errors(blobs.snr))
-    strays = selection.denied & unlike & blobs.whole
+    unlike = ~(
+        np.abs(detections.shapes - selection.locus).max(axis=1) < 4 * shape_errors(detections.snr)
+    )
+    strays = selection.denied & unlike & detections.whole
     if not strays.any():
         return
     labels = ndimage.label(significance > EDGE)[0]
@@ -85,8 +87,8 @@ def _mask_strays(
         x, y = np.rint(pixels).astype(int).clip(0, size - 1).T
         return labels[y, x]
 
-    real = [0, *labels_at(blobs.pixels[selection.shared]), *labels_at(listed)]
-    mask |= np.isin(labels, np.setdiff1d(labels_at(blobs.pixels[strays]), real))
+    real = [0, *labels_at(detections.pixels[selection.shared]), *labels_at(listed)]
+    mask |= np.isin(labels, np.setdiff1d(labels_at(detections.pixels[strays]), real))
 
 
 def _mask_trails(

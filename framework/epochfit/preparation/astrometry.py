@@ -59,7 +59,8 @@ def calibrate_positions(
         # With too few stars to correct it, a place that galaxies show to be far off cannot stand.
         apart = np.hypot(*to_plane(own.middle, matched.middle)) / (measured[n].width * own.scale)
         misplaced = (
-            apart > 1 and len(measured[n].blobs) < solving.FEWEST_STARS <= registration.matched[n]
+            apart > 1
+            and len(measured[n].detections) < solving.FEWEST_STARS <= registration.matched[n]
         )
         is_held = frames[n].cells.keys() & KEPT_CELLS and not refine
         stated[n] = bool(has_place and (is_held or not (misplaced or n in registration.misplaced)))
@@ -70,8 +71,8 @@ def calibrate_positions(
         # Centroids alone, of stars or galaxies, place a frame to about a tenth of the seeing.
         rough = 0.25 * measured[n].width * matched.scale
         found.errors[n] = rough if found.stars[n] else default
-    owners = np.concatenate([np.full(len(m.blobs), n) for n, m in measured.items()])
-    stars = np.concatenate([registration.objects[n][m.blobs] for n, m in measured.items()])
+    owners = np.concatenate([np.full(len(m.detections), n) for n, m in measured.items()])
+    stars = np.concatenate([registration.objects[n][m.detections] for n, m in measured.items()])
     for _, members, own_stars, places in solving.linked_sets(owners, stars):
         own_frames = {n: frames[n] for n in members.tolist()}
         starts = [found.placements[n] for n in own_frames]

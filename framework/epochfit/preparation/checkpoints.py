@@ -8,17 +8,27 @@ import numpy as np
 
 from epochfit.fitting.unlisted import Searched
 from epochfit.interfaces.surface import Surface
-from epochfit.preparation.blobs import Blobs
 from epochfit.preparation.detection import Detections
 from epochfit.preparation.extraction import Extraction
+from epochfit.preparation.frame_detections import FrameDetections
 from epochfit.preparation.frame_files import PixelCells
 from epochfit.preparation.measurement import Measurement
 from epochfit.preparation.pixels import Levels, Unusable
 from epochfit.store.writing import atomic_write
 
+FORMAT = "2"  # Checkpoints of another format are discarded, and their steps are run again.
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Blobs, Detections, Extraction, Levels, Measurement, PixelCells, Surface, Unusable)
+    for kind in (
+        FrameDetections,
+        Detections,
+        Extraction,
+        Levels,
+        Measurement,
+        PixelCells,
+        Surface,
+        Unusable,
+    )
 } | {"Searched": Searched}
 
 

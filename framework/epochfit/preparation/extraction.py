@@ -19,7 +19,7 @@ from epochfit.interfaces.estimators import BlankSky, NoiseEstimator, SkyEstimato
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
 from epochfit.interfaces.surface import Surface
-from epochfit.preparation.blobs import Blobs, find_blobs, stellar_locus
+from epochfit.preparation.frame_detections import FrameDetections, find_detections, stellar_locus
 from epochfit.preparation.pixels import Levels, Unusable, cut_stamps, read_pixels, whole
 from epochfit_registry import InputError
 
@@ -35,7 +35,7 @@ class Extraction:
     """What one frame shows by itself, in its own pixels and units."""
 
     levels: Levels
-    blobs: Blobs
+    detections: FrameDetections
     width: float
     """The σ of its stars, roughly."""
     noise: float
@@ -96,16 +96,16 @@ def extract(
         levels = replace(levels, saturation=level + given)
     snr, excess = significance(residuals, variances, width)
     residuals[values >= (np.inf if frame.saturation else level)] = np.nan
-    blobs = find_blobs(residuals, snr, width, THRESHOLD)
+    detections = find_detections(residuals, snr, width, THRESHOLD)
     limits = _limits(variances, np.isfinite(residuals), excess * np.sqrt(4 * np.pi) * width)
     level = float(sky.level + given)
-    return Extraction(levels, blobs, width, noise, correlation, estimate.error, level, limits)
+    return Extraction(levels, detections, width, noise, correlation, estimate.error, level, limits)
 
 
 def _star_width(residuals: Array, variances: Array) -> float:
     """The σ that the brightest compact sources share."""
     snr = significance(residuals, variances, FIRST_WIDTH)[0]
-    locus = stellar_locus(find_blobs(residuals, snr, FIRST_WIDTH, 3 * THRESHOLD, 400))
+    locus = stellar_locus(find_detections(residuals, snr, FIRST_WIDTH, 3 * THRESHOLD, 400))
     return FIRST_WIDTH if locus is None else float(np.exp(locus[0]))
 
 

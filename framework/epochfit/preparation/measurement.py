@@ -19,7 +19,7 @@ from epochfit.preparation.pixels import Unusable, cut_stamps, read_pixels
 from epochfit.preparation.psf_model import NO_PSF, as_polynomial, estimate_psf, of_unit_sum
 from epochfit.preparation.selection import Selection, given_psfs
 
-FEWEST_STARS = 2  # One blob alone cannot be told from a galaxy.
+FEWEST_STARS = 2  # One detection alone cannot be told from a galaxy.
 GALAXY_SIZE, GALAXY_MASK = 1.3, 3.0  # A neighbour this much larger than a star is masked to 3σ.
 GAIN_STARS = 30
 UNLIKE_STARS = 0.06
@@ -30,8 +30,8 @@ OWN_RIM = 2e-4  # of a star's peak: what its own wings may put on its stamp's ri
 class Measurement:
     """Of one frame, in its own pixels and units."""
 
-    blobs: Array
-    """(star,): the number of each among the frame's blobs."""
+    detections: Array
+    """(star,): the number of each among the frame's detections."""
     values: Array
     """(star, 3): ln flux, x and y."""
     variances: Array
@@ -116,7 +116,7 @@ def measure(
         psf = PsfImage(images[0], oversampling)
         masked = find_artefacts(values, variances, photons, psf, extraction, selection, listed)
     return Measurement(
-        blobs=selection.stars[kept],
+        detections=selection.stars[kept],
         values=table[kept, :3],
         variances=table[kept, 3:6],
         residuals=table[kept, 6:18],
@@ -151,8 +151,8 @@ def _cut_stars(
     gain: float,
 ) -> list[Star]:
     assert selection.locus is not None
-    blobs, width = extraction.blobs, float(np.exp(selection.locus[0]))
-    galaxies = blobs[blobs.shapes[:, 0] > selection.locus[0] + np.log(GALAXY_SIZE)]
+    detections, width = extraction.detections, float(np.exp(selection.locus[0]))
+    galaxies = detections[detections.shapes[:, 0] > selection.locus[0] + np.log(GALAXY_SIZE)]
     covered, (xx, xy, yy) = np.zeros(frame.shape, bool), galaxies.moments.T
     mean, split = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     # A bright galaxy's wings reach further.
@@ -160,7 +160,7 @@ def _cut_stars(
     axes = reach * np.sqrt([mean + split, mean - split])
     angles = np.arctan2(2 * xy, xx - yy).clip(-3.14159, 3.14159) / 2
     sep.mask_ellipse(covered, *galaxies.pixels.T, *axes, angles)
-    pixels = blobs.pixels[selection.stars]
+    pixels = detections.pixels[selection.stars]
     centres = np.rint(pixels).astype(int)
     stamps, noise = cut_stamps(values, centres, half), cut_stamps(variances, centres, half, np.inf)
     outside = np.hypot(*np.mgrid[-half : half + 1, -half : half + 1]) > 2.5 * width

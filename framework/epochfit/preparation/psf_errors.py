@@ -20,7 +20,7 @@ class PsfErrors:
     size: float
     shape: float
     basis: Array
-    """(mode, side, side): independent changes of one deviation, sampled as the `details` are."""
+    """(mode, side, side): independent changes of one sigma, sampled as the `details` are."""
 
 
 def psf_errors(measured: Mapping[int, Measurement]) -> dict[int, PsfErrors]:

@@ -1,4 +1,4 @@
-"""Brings the frames roughly together, and finds which of their blobs are the same object."""
+"""Brings the frames roughly together, and finds which of their detections are the same object."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ from epochfit.sky import ARCSEC, to_plane
 MATCH_SNR = 8.0
 POINTING_ERROR = 0.15  # of the frame's size: the margin in which its stars are sought
 KEPT_CELLS = ("ra_offset", "dec_offset", "grid_x0", "grid_y0")
-SAME_SOURCE = 0.7  # FWHM, within which two frames' blobs are one object
+SAME_SOURCE = 0.7  # FWHM, within which two frames' detections are one object
 TURNED = 0.02  # radians, or a share of the scale: more than a small correction of a WCS
 FIELDS = 3  # how many other fields are searched for a frame that matches none at its place
 
@@ -30,7 +30,7 @@ class Registration:
 
     placements: dict[int, Placement] = field(default_factory=dict)
     objects: dict[int, Array] = field(default_factory=dict)
-    """For each blob, the number of the object that it is."""
+    """For each detection, the number of the object that it is."""
     matched: dict[int, int] = field(default_factory=dict)
     """How many stars placed the frame."""
     anchors: dict[int, int] = field(default_factory=dict)
@@ -74,9 +74,9 @@ def register(frames: Mapping[int, Frame], extractions: Mapping[int, Extraction])
 
 
 def _bright(extraction: Extraction) -> Array:
-    """(n, 2): the pixels of the blobs that are worth matching."""
-    blobs = extraction.blobs
-    return blobs.pixels[~blobs.sharp & (blobs.snr > MATCH_SNR)]
+    """(n, 2): the pixels of the detections that are worth matching."""
+    detections = extraction.detections
+    return detections.pixels[~detections.sharp & (detections.snr > MATCH_SNR)]
 
 
 def _register(
@@ -157,9 +157,9 @@ def _near(placement: Placement, known: Array, found: Registration) -> Array:
 
 
 def _link(number: int, extraction: Extraction, found: Registration) -> None:
-    """Give each of a placed frame's blobs to the nearest object, or make it a new one."""
-    placement, blobs = found.placements[number], extraction.blobs
-    vectors = unit_vectors(placement.to_sky(blobs.pixels))
+    """Give each of a placed frame's detections to the nearest object, or make it a new one."""
+    placement, detections = found.placements[number], extraction.detections
+    vectors = unit_vectors(placement.to_sky(detections.pixels))
     reach = placement.radius * ARCSEC
     near = np.flatnonzero(found.vectors @ unit_vectors(placement.middle) > 1 - reach**2 / 2)
     radius = max(SAME_SOURCE * FWHM_PER_SIGMA * extraction.width, 1.5) * placement.scale * ARCSEC
@@ -169,7 +169,7 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
         distances[distances > np.append(found.radii[near], 0)[nearest]] = np.inf
     close = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     close = close[np.unique(nearest[close], return_index=True)[1]]
-    objects = np.full(len(blobs), -1)
+    objects = np.full(len(detections), -1)
     objects[close] = near[nearest[close]]
     new = objects < 0
     objects[new] = len(found.snr) + np.arange(new.sum())
@@ -179,4 +179,4 @@ def _link(number: int, extraction: Extraction, found: Registration) -> None:
     found.origins = np.append(found.origins, np.full(new.sum(), found.anchors[number]))
     found.vectors = np.concatenate([found.vectors, vectors[new]])
     found.radii = np.append(found.radii, np.full(new.sum(), radius))
-    found.snr = np.append(found.snr, np.where(blobs.sharp, 0, blobs.snr)[new])
+    found.snr = np.append(found.snr, np.where(detections.sharp, 0, detections.snr)[new])

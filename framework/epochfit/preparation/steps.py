@@ -96,7 +96,7 @@ def prepare_frames(
         for n, placement in placements.items()
     }
     measured = kept(each("Measuring the stars", _measure, items))
-    objects = {n: registration.objects[n][own.blobs] for n, own in measured.items()}
+    objects = {n: registration.objects[n][own.detections] for n, own in measured.items()}
     default = astrometry.DEFAULT_ERROR * float(angular_scale(np.array(seeing)))
     # The frames are solved again without any that the rest contradict, so those hurt no other.
     while True:

@@ -12,7 +12,7 @@ from epochfit_plugins.readers.table import Table
 POWERS = {"sigma": 1, "variance": 2, "weight": -2, "sky": 1, "sky_err": 1, "saturation": 1}
 
 
-def convert_cells(table: Table, row: dict[str, Any], image: ImageUnit, doubts: list[str]) -> None:
+def convert_cells(table: Table, row: dict[str, Any], image: ImageUnit, warnings: list[str]) -> None:
     """Put a row's numbers and arrays in the image's unit. A file's unit is its own `BUNIT`."""
     for column, power in POWERS.items():
         unit = ImageUnit(stated_unit(table, row, column))
@@ -29,7 +29,7 @@ def convert_cells(table: Table, row: dict[str, Any], image: ImageUnit, doubts: l
             raise InputError(problem)
         # Counts go by many names, most of which astropy does not know.
         if unit.parsed() and image.parsed():
-            doubts.append(f"{table.name}: {problem}")
+            warnings.append(f"{table.name}: {problem}")
 
 
 def _scaled(cell: Any, factor: float) -> Any:

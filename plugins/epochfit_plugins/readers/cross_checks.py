@@ -9,8 +9,8 @@ from epochfit.plugin import Sources
 from epochfit_plugins.readers import cells
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.nearby import CHUNK, Nearby, locate_on
-from epochfit_plugins.readers.pixel_checks import pixel_doubts
-from epochfit_plugins.readers.psf_checks import psf_doubt
+from epochfit_plugins.readers.pixel_checks import pixel_warnings
+from epochfit_plugins.readers.psf_checks import psf_warning
 from epochfit_plugins.readers.rows import was_measured
 from epochfit_plugins.readers.table import Table
 
@@ -18,7 +18,7 @@ from epochfit_plugins.readers.table import Table
 MAX_EPOCH_YEARS = 30
 
 
-def survey_doubts(
+def survey_warnings(
     table: Table,
     listed: Table,
     found: Sources,
@@ -26,13 +26,13 @@ def survey_doubts(
     placements: Sequence[object],
 ) -> Iterator[str]:
     """All that concerns the whole survey. `listed` is the table that `found` was read from."""
-    yield from grid_doubts(table, placements)
-    yield from epoch_doubts(listed, found, exposures)
-    yield from repeat_doubts(table, exposures)
-    yield from pixel_doubts(table, listed, found, exposures)
+    yield from grid_warnings(table, placements)
+    yield from epoch_warnings(listed, found, exposures)
+    yield from repeat_warnings(table, exposures)
+    yield from pixel_warnings(table, listed, found, exposures)
 
 
-def repeat_doubts(table: Table, exposures: Sequence[ImageExposure]) -> Iterator[str]:
+def repeat_warnings(table: Table, exposures: Sequence[ImageExposure]) -> Iterator[str]:
     """An image that is listed twice, or a band that is spelt in two ways."""
     seen: dict[Any, int] = {}
     bands: dict[str, str] = {}
@@ -51,7 +51,7 @@ def repeat_doubts(table: Table, exposures: Sequence[ImageExposure]) -> Iterator[
             )
 
 
-def grid_doubts(table: Table, placements: Sequence[object]) -> Iterator[str]:
+def grid_warnings(table: Table, placements: Sequence[object]) -> Iterator[str]:
     """Images that are taken to share one grid, though their `Keywords.placement`s differ."""
     placed = [row for row, placement in enumerate(placements) if placement]
     if others := [row for row in placed if placements[row] != placements[placed[0]]]:
@@ -62,7 +62,7 @@ def grid_doubts(table: Table, placements: Sequence[object]) -> Iterator[str]:
         )
 
 
-def epoch_doubts(
+def epoch_warnings(
     listed: Table, found: Sources, exposures: Sequence[ImageExposure]
 ) -> Iterator[str]:
     """Epochs that are decades from every exposure."""
@@ -79,19 +79,19 @@ def epoch_doubts(
         )
 
 
-def coverage_doubts(
+def coverage_warnings(
     table: Table, found: Sources, exposures: Sequence[ImageExposure]
 ) -> Iterator[str]:
     """An exposure that covers no source, or whose PSF looks wrong at one that it does."""
     nearby = Nearby(found.positions)
     for index, exposure in enumerate(exposures):
         near = nearby.positions(exposure)
-        doubt: str | None = "covers no source."
+        warning: str | None = "covers no source."
         for start in range(0, len(near), CHUNK):
             pixels, _ = locate_on(exposure, near[start : start + CHUNK])
             if len(pixels):
                 given = not was_measured("psf", exposure.info.columns)
-                doubt = psf_doubt(exposure.psf.at(pixels[:1])[0]) if given else None
+                warning = psf_warning(exposure.psf.at(pixels[:1])[0]) if given else None
                 break
-        if doubt:
-            yield f"{table.place(index)} ({exposure.info.name}): {doubt}"
+        if warning:
+            yield f"{table.place(index)} ({exposure.info.name}): {warning}"

@@ -50,7 +50,7 @@ class Depth:
             sky = float(sky.gather([(slice(y, y + 1), slice(x, x + 1))])[0])
         return cls(pixels.typical_noise * scale, sky * scale, pixel_area, seconds)
 
-    def doubts(self, band: Filter) -> Iterator[str]:
+    def warnings(self, band: Filter) -> Iterator[str]:
         """Warnings that need no other exposure."""
         if self.noise > 0:
             limit = zeropoint_of(_LIMIT_OVER_NOISE * self.noise)

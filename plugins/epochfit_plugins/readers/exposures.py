@@ -112,7 +112,7 @@ class RowReader:
         seconds = self._row.get("exposure_time") or times.exposure_time(self.header)
         self._columns = self._circumstances(mapping, mjd, seconds) | self._columns
         depth = Depth.of(inspection.pixels, zeropoint.scale, mapping.pixel_area, seconds)
-        self.problems.warnings += depth.doubts(band)
+        self.problems.warnings += depth.warnings(band)
         info = ExposureInfo(
             name=self._row["image"] if hdu else name,
             band=band.name,

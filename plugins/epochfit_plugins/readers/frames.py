@@ -64,7 +64,7 @@ def read_frames(
     entries, files = list(rows.read_rows(table, problems)), Files()
     cameras = Cameras(instruments, files, table.folder).complete(table, entries, problems)
     problems.raise_errors()
-    warnings = rows.column_doubts(table) + problems.warnings
+    warnings = rows.column_warnings(table) + problems.warnings
     listed = None if listed is None else load_table(listed, "sources", sources.KNOWN)
     scale = shared_pixel_scale(entries, listed)
     opened, said, unreadable = [], [], []
@@ -80,9 +80,9 @@ def read_frames(
     repeated = repeats([f.exposure for f in frames], said, [len(f.gaps) for f in frames])
     warnings += [f"{frames[row].exposure.info.name}: {why}" for row, why in repeated.items()]
     warnings += [
-        f"{frame.exposure.info.name}: {doubt}"
+        f"{frame.exposure.info.name}: {warning}"
         for frame, each in zip(frames, said, strict=True)
-        if "zeropoint" in frame.gaps and (doubt := misleading_keywords(each))
+        if "zeropoint" in frame.gaps and (warning := misleading_keywords(each))
     ]
     frames = [frame for row, frame in enumerate(frames) if row not in repeated]
     # Some pipelines write the word, as the stand-in does.

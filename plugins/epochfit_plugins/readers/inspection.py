@@ -15,7 +15,7 @@ from epochfit_plugins.readers import sampling
 from epochfit_plugins.readers.counted_noise import CountedNoise
 from epochfit_plugins.readers.fill_values import find_fills
 from epochfit_plugins.readers.keywords import Keywords
-from epochfit_plugins.readers.noise import noise_doubts, sky_doubts
+from epochfit_plugins.readers.noise import noise_warnings, sky_warnings
 from epochfit_plugins.readers.pixels import Pixels
 from epochfit_plugins.readers.planes import Plane
 from epochfit_plugins.readers.psf_checks import fwhm
@@ -74,7 +74,7 @@ class Inspection:
         self.notes.append(note)
         self.estimates.append(note)
 
-    def doubt(self, what: str, *warnings: str) -> None:
+    def warn(self, what: str, *warnings: str) -> None:
         """Warn of the `sky` or the `noise`, unless `prepare` measured it."""
         if not was_measured(what, self.row):
             self.warnings += warnings
@@ -143,7 +143,7 @@ def _uncount_noise(found: Inspection, sky_given: bool) -> None:
     if counted is None:
         return
     if not counted.is_curable:
-        found.doubt(
+        found.warn(
             "noise",
             f"the {pixels.noise_kind} map follows each pixel's own noise, which biases faint "
             "fluxes low. Give the noise of the sky alone, and a gain.",
@@ -189,7 +189,7 @@ def _measure_noise(found: Inspection, sample: sampling.Sample, model: NoiseModel
     )
     ratios = measured.variance, measured.variance * found.area
     if not (model.relative or any(EXPECTED[0] < ratio < EXPECTED[1] for ratio in ratios)):
-        found.doubt(
+        found.warn(
             "noise",
             f"the sky's variance is {measured.variance:.3g} times what the {kind} map says, so the "
             f"map has been rescaled. Is it really a {kind}, in the image's units?",
@@ -205,7 +205,7 @@ def _check_sky(found: Inspection, sample: sampling.Sample, width: float) -> None
         return
     image = MaskedImage(sample.values, sample.weights, width, found.area)
     noise, error = found.smooth_noise, found.row.get("sky_err")
-    found.doubt("sky", *sky_doubts(sample.values, noise, image.mask.blank, error or 0.0))
+    found.warn("sky", *sky_warnings(sample.values, noise, image.mask.blank, error or 0.0))
     if error is None and (structure := image.structure()).rms > STRONG_STRUCTURE * noise:
         _set_sky_error(found, 0.0, structure)
         found.warnings.append(
@@ -246,7 +246,7 @@ def _estimate_sky(found: Inspection, sample: sampling.Sample, width: float) -> N
 
 def _check_noise(found: Inspection, residuals: Array, weights: Array, blank: Array) -> None:
     if not found.whitening:
-        found.doubt("noise", *noise_doubts(residuals, weights, blank, found.pixels.noise_kind))
+        found.warn("noise", *noise_warnings(residuals, weights, blank, found.pixels.noise_kind))
 
 
 def _set_sky_error(found: Inspection, error: float, structure: Structure) -> None:

@@ -27,9 +27,9 @@ from epochfit_plugins.readers.bands import Filter, band_name, name_bands
 from epochfit_plugins.readers.cutouts import CutoutExposure
 from epochfit_plugins.readers.fits_files import Files
 from epochfit_plugins.readers.meds_file import MedsFile
-from epochfit_plugins.readers.noise import noise_doubts
+from epochfit_plugins.readers.noise import noise_warnings
 from epochfit_plugins.readers.problems import Problems, abridged, unreadable
-from epochfit_plugins.readers.psf_checks import psf_doubt
+from epochfit_plugins.readers.psf_checks import psf_warning
 from epochfit_plugins.readers.sampling import typical_noise
 from epochfit_plugins.readers.sky import blank_pixels
 from epochfit_plugins.readers.sources import read_sources
@@ -153,8 +153,8 @@ def _inspected(exposure: CutoutExposure, problems: Problems) -> CutoutExposure:
     cutout = exposure.cutouts[len(exposure.cutouts) // 2 :][:1]
     [(values, weights)] = exposure.whole(cutout)
     blank = blank_pixels(values, weights)
-    doubts = noise_doubts(values, weights, blank, "weight")
-    doubts += filter(None, map(psf_doubt, exposure.psfs(cutout["row"], cutout["pixel"])))
-    problems.warnings += [f"{exposure.info.name}: {doubt}" for doubt in doubts]
+    warnings = noise_warnings(values, weights, blank, "weight")
+    warnings += filter(None, map(psf_warning, exposure.psfs(cutout["row"], cutout["pixel"])))
+    problems.warnings += [f"{exposure.info.name}: {warning}" for warning in warnings]
     noise = typical_noise(weights) / exposure.info.flux_scale
     return replace(exposure, pixels=replace(exposure.pixels, typical_noise=noise))

@@ -54,7 +54,7 @@ def read_motions(table: Table, on_sky: bool, warnings: list[str]) -> Array | Non
     return motions
 
 
-def motion_doubts(listed: Table, found: Sources, exposures: Sequence[Exposure]) -> Iterator[str]:
+def motion_warnings(listed: Table, found: Sources, exposures: Sequence[Exposure]) -> Iterator[str]:
     """Motions that cannot be followed, for want of a time."""
     if found.motions is None or not (moving := found.motions.any(axis=1)).any():
         return

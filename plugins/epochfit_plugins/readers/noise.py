@@ -14,7 +14,7 @@ BELOW_SKY, ABOVE_SKY = 0.5, 10.0
 _SIGNIFICANCE = 4  # sigma, beyond each tolerance
 
 
-def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> list[str]:
+def noise_warnings(residuals: Array, weights: Array, blank: Array, kind: str) -> list[str]:
     """Warnings, if the `blank` pixels' noise is not white, or not what the `kind` of map says.
 
     Differences along both axes are used, so that wings and spikes do not count as noise.
@@ -25,24 +25,24 @@ def noise_doubts(residuals: Array, weights: Array, blank: Array, kind: str) -> l
     if min(count, far_count) < MIN_PIXELS:
         return []
     slack = _SIGNIFICANCE / np.sqrt(min(count, far_count))
-    doubts = []
+    warnings = []
     scatter = np.sqrt(far)
     if not abs(np.log(max(scatter, 1e-300))) < SCATTER_TOLERANCE + slack:
-        doubts.append(
+        warnings.append(
             f"the sky's scatter is {scatter:.3g} times what the {kind} map says, so the errors "
             f"will be wrong. Is it really a {kind}, in the image's units? (A weight is "
             "1 / variance.)"
         )
     if far and (correlation := 1 - np.sqrt(near / far)) > CORRELATION_TOLERANCE + slack:
-        doubts.append(
+        warnings.append(
             f"the noise is correlated ({correlation:.2f} between neighbouring pixels), as in a "
             "resampled image, so the errors will be too small. Give its correlation function as "
             "noise_correlation, or fit the original exposures."
         )
-    return doubts
+    return warnings
 
 
-def sky_doubts(residuals: Array, noise: float, blank: Array, error: float) -> list[str]:
+def sky_warnings(residuals: Array, noise: float, blank: Array, error: float) -> list[str]:
     """A warning, if the `blank` pixels lie further from the sky than its rms `error` allows."""
     if blank.sum() < MIN_PIXELS:
         return []

@@ -9,22 +9,22 @@ from epochfit_plugins.readers import patches, position_checks
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.nearby import CHUNK, Nearby, locate_on
 from epochfit_plugins.readers.position_checks import Sighting
-from epochfit_plugins.readers.psf_checks import fwhm, psf_doubt
+from epochfit_plugins.readers.psf_checks import fwhm, psf_warning
 from epochfit_plugins.readers.rows import was_measured
-from epochfit_plugins.readers.star_checks import star_doubt
+from epochfit_plugins.readers.star_checks import star_warning
 from epochfit_plugins.readers.table import Table
 
 MAX_EXPOSURES = 100  # that are looked at: a few seconds' work
 MAX_MOTION = 20  # mas a year; in a decade a faster star leaves its listed pixel
 
 
-def pixel_doubts(
+def pixel_warnings(
     table: Table, listed: Table, found: Sources, exposures: Sequence[ImageExposure]
 ) -> Iterator[str]:
     """Warnings from some evenly spread exposures. `found` was read from `listed`."""
     still = slice(None) if found.motions is None else np.hypot(*found.motions.T) < MAX_MOTION
     nearby = Nearby(found.positions[still])
-    sightings, doubts = [], []
+    sightings, warnings = [], []
     count = min(len(exposures), MAX_EXPOSURES)
     for index in np.linspace(0, len(exposures) - 1, count).round().astype(int).tolist():
         exposure = exposures[index]
@@ -44,12 +44,12 @@ def pixel_doubts(
         error = exposure.info.columns.get("astrom_err", 0.0)
         sightings.append(Sighting(name, places, ratios, peaks, width, area, jacobians[0], error))
         # A PSF that is wrong in itself has its own warning.
-        checked = not was_measured("psf", exposure.info.columns) and not psf_doubt(psf)
-        if checked and (doubt := star_doubt(exposure, cut, peaks, places, width)):
-            doubts.append(f"{name}: {doubt}")
+        checked = not was_measured("psf", exposure.info.columns) and not psf_warning(psf)
+        if checked and (warning := star_warning(exposure, cut, peaks, places, width)):
+            warnings.append(f"{name}: {warning}")
     on_grid = found.pixel_scale is not None
-    yield from position_checks.list_doubts(listed.name, sightings, on_grid)
+    yield from position_checks.list_warnings(listed.name, sightings, on_grid)
     # Registered frames are not meant to share their pixels.
     if on_grid and all(getattr(e.mapping, "affine", None) is None for e in exposures):
-        yield from position_checks.alignment_doubts(sightings)
-    yield from doubts
+        yield from position_checks.alignment_warnings(sightings)
+    yield from warnings

@@ -46,7 +46,7 @@ class Sighting:
         return max(MAX_SHIFT, self.fwhm / 10, 3 * self.astrometric_error / scale)
 
 
-def list_doubts(name: str, sightings: Sequence[Sighting], on_grid: bool) -> Iterator[str]:
+def list_warnings(name: str, sightings: Sequence[Sighting], on_grid: bool) -> Iterator[str]:
     """Warnings, if the sources of the list `name` are not where the light is."""
     shifts = [(seen, _common_shift(seen.listed, seen, MIN_MATCHES)) for seen in sightings]
     measured = [(seen, shift) for seen, shift in shifts if shift is not None]
@@ -76,7 +76,7 @@ def list_doubts(name: str, sightings: Sequence[Sighting], on_grid: bool) -> Iter
             f"{name}: the light lies {where} from the listed positions, so fits may miss it. "
             f"Correct the positions{cure}."
         )
-    elif not on_grid:  # On a grid, `alignment_doubts` says it.
+    elif not on_grid:  # On a grid, `alignment_warnings` says it.
         for (seen, _), (west, north) in zip(shifted, on_sky, strict=True):
             yield (
                 f"{seen.name}: the light lies {_on_sky(np.array([west, north]))} from the listed "
@@ -85,7 +85,7 @@ def list_doubts(name: str, sightings: Sequence[Sighting], on_grid: bool) -> Iter
             )
 
 
-def alignment_doubts(sightings: Sequence[Sighting]) -> Iterator[str]:
+def alignment_warnings(sightings: Sequence[Sighting]) -> Iterator[str]:
     """Frames on one grid whose sources are not where those of the first with any are."""
     useful = [seen for seen in sightings if (seen.peaks.heights > CLEAR).any()]
     cure = (

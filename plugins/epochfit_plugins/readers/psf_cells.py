@@ -16,7 +16,7 @@ from epochfit_plugins.readers.fits_files import Files, Hdu, split_reference
 from epochfit_plugins.readers.piff_files import Piff, is_piff
 from epochfit_plugins.readers.planes import Plane
 from epochfit_plugins.readers.problems import unreadable
-from epochfit_plugins.readers.psf_checks import light_doubt
+from epochfit_plugins.readers.psf_checks import light_warning
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class PsfReader:
         psfs.check_side(plane.shape)
         samples = plane.whole().astype(float)
         oversampling, remarks = self._oversampling(psf_headers.sampling(header, pixel_scale))
-        if doubt := light_doubt(PsfImage(samples, oversampling), "psf_fraction" in self.row):
-            self.warnings.append(doubt)
+        if warning := light_warning(PsfImage(samples, oversampling), "psf_fraction" in self.row):
+            self.warnings.append(warning)
         if width := self._missing_pixel(header, oversampling, max(plane.shape)):
             samples = psfs.with_pixel_response(samples, width)
             remarks += ", of the optics alone and now convolved with the pixel"
@@ -89,8 +89,8 @@ class PsfReader:
         width = self._missing_pixel(hdu.header, oversampling, grid.rows)
         grid = replace(grid, oversampling=oversampling, pixel_width=width)
         (middle,) = grid.at(np.array([[grid.x.mean(), grid.y.mean()]]))
-        if doubt := light_doubt(middle, "psf_fraction" in self.row):
-            self.warnings.append(doubt)
+        if warning := light_warning(middle, "psf_fraction" in self.row):
+            self.warnings.append(warning)
         return grid
 
     def _missing_pixel(self, header: fits.Header, oversampling: float, side: int) -> float | None:

@@ -19,13 +19,13 @@ COMPANION = 0.05  # of the peak; diffraction spikes and speckles are below 0.01
 _SIGNIFICANCE = 5  # sigma
 
 
-def psf_doubt(psf: PsfImage) -> str | None:
+def psf_warning(psf: PsfImage) -> str | None:
     """What looks wrong with a PSF's core, if anything."""
     samples = psf.samples
     if not np.isfinite(samples).all() or not samples.sum() > 0:
         return "the PSF is not finite or has no flux, so sources there will lose this exposure."
-    if doubt := _companion_doubt(psf):
-        return doubt
+    if warning := _companion_warning(psf):
+        return warning
     # The core alone, since wings are noisy and may be lopsided.
     core = np.maximum(samples - 0.1 * samples.max(), 0)
     dx, dy = (
@@ -51,7 +51,7 @@ def psf_doubt(psf: PsfImage) -> str | None:
     return None
 
 
-def light_doubt(psf: PsfImage, fraction_given: bool) -> str | None:
+def light_warning(psf: PsfImage, fraction_given: bool) -> str | None:
     """A warning, if the sum of a PSF image is not a star's flux."""
     total = float(psf.samples.sum())
     if not 0 < total < math.inf:
@@ -152,7 +152,7 @@ def _light_beyond(samples: Array, radii: Array, width: float) -> float:
     return float(outside_circle * outer / outers[best] - samples[radii > edge].sum())
 
 
-def _companion_doubt(psf: PsfImage) -> str | None:
+def _companion_warning(psf: PsfImage) -> str | None:
     samples = psf.samples
     peak = np.array(np.unravel_index(samples.argmax(), samples.shape))
     radii = _radii(samples.shape, peak)

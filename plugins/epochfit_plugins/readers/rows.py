@@ -69,7 +69,7 @@ _DOUBTFUL_MJDS = (1900, cells.mjd_of_year(1990))
 
 def check_columns(table: Table, problems: Problems, supplied: Collection[str]) -> None:
     """Refuse a table that lacks a column which is needed, and which no instrument `supplied`."""
-    problems.warnings.extend(column_doubts(table))
+    problems.warnings.extend(column_warnings(table))
     missing = [
         f"{table.name}: needs a column {' or '.join(names)}. It has: {', '.join(table.columns)}."
         for names in (("image",), NOISE, ("psf",))
@@ -79,21 +79,21 @@ def check_columns(table: Table, problems: Problems, supplied: Collection[str]) -
         raise InputError(*missing, *_slips(table))
 
 
-def column_doubts(table: Table) -> list[str]:
+def column_warnings(table: Table) -> list[str]:
     """The warnings of the table itself, and of columns that may not be read as they were meant."""
-    doubts = [*table.warnings, *_slips(table)]
+    warnings = [*table.warnings, *_slips(table)]
     if not _column(table, "mjd") and (name := table.find(*_DOUBTFUL_TIMES)):
-        doubts.append(
+        warnings.append(
             f"{table.name}: the column '{name}' is not read. Call it mjd if it is mid-exposure."
         )
-    return doubts + _mjd_doubts(table)
+    return warnings + _mjd_warnings(table)
 
 
 def _slips(table: Table) -> list[str]:
     return table.misspellings(sorted({*OWN, *ERRORS}), KNOWN)
 
 
-def _mjd_doubts(table: Table) -> list[str]:
+def _mjd_warnings(table: Table) -> list[str]:
     """A warning for the first time that looks like another kind of number than an MJD."""
     name, (low, high) = _column(table, "mjd"), _DOUBTFUL_MJDS
     for row, cell in enumerate(table.cells(name) if name else ()):

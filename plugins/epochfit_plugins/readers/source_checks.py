@@ -23,7 +23,7 @@ _ROUNDED_SOURCES = 5  # Fewer may well have been placed on round numbers.
 _ROUNDED_PIXELS = 3.0
 
 
-def source_doubts(listed: Table, found: Sources, mappings: Mappings) -> Iterator[str]:
+def source_warnings(listed: Table, found: Sources, mappings: Mappings) -> Iterator[str]:
     """Warnings of positions that are misread, rounded or repeated."""
     pixel_scale = math.sqrt(min(mapping.pixel_area for mapping in mappings))
     yield from _misreadings(listed, found, mappings)

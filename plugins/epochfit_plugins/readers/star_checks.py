@@ -67,7 +67,7 @@ class _Fit:
     """As `MISFIT`, less what noise could explain."""
 
 
-def star_doubt(
+def star_warning(
     exposure: ImageExposure, patches: list[Patch], peaks: Peaks, listed: Array, width: float
 ) -> str | None:
     """A warning, if the stars are unlike the PSF, whose FWHM is `width`.
@@ -98,7 +98,7 @@ def star_doubt(
             )
     starlike = [fit for fit, _ in fits if fit.misfit < NO_STAR]
     stars = _stars(starlike) or _sharper(starlike, listed, width, tolerances[0])
-    return (len(stars) > matching and _difference(stars, tolerances)) or _profile_doubt(stars)
+    return (len(stars) > matching and _difference(stars, tolerances)) or _profile_warning(stars)
 
 
 def _tolerances(exposure: ImageExposure) -> Array:
@@ -160,7 +160,7 @@ def _difference(stars: list[_Fit], tolerances: Array) -> str | None:
     return None
 
 
-def _profile_doubt(stars: list[_Fit]) -> str | None:
+def _profile_warning(stars: list[_Fit]) -> str | None:
     misfits = [star.misfit for star in stars if star.error < PRECISE]
     if len(misfits) < 2 or min(misfits) < MISFIT:
         return None

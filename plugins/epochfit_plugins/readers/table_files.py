@@ -111,7 +111,7 @@ def _from_file(given: Path, known: Collection[str], limit: int) -> Table:
             columns = _from_object(ascii_tables.read(text.strip().split("\n"), format="ecsv"))
         else:
             table = read_delimited(path, text, known, limit)
-            return replace(table, warnings=table.warnings + _encoding_doubt(path, text))
+            return replace(table, warnings=table.warnings + _encoding_warning(path, text))
     return Table.of(str(path), path.parent, columns)
 
 
@@ -135,7 +135,7 @@ def _from_votable(path: Path) -> _Columns:
     return _from_object(table.to_table(use_names_over_ids=True))
 
 
-def _encoding_doubt(path: Path, text: str) -> tuple[str, ...]:
+def _encoding_warning(path: Path, text: str) -> tuple[str, ...]:
     """A warning if the text was not Unicode, since its code page can only be guessed."""
     if text.isascii() or b"\0" in (raw := path.read_bytes()):
         return ()

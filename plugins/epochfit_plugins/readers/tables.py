@@ -19,10 +19,10 @@ from epochfit_plugins.readers.fits_files import Files
 from epochfit_plugins.readers.frames import read_frames, shared_pixel_scale
 from epochfit_plugins.readers.image import ImageExposure
 from epochfit_plugins.readers.mapping import SkyMapping
-from epochfit_plugins.readers.motions import motion_doubts
+from epochfit_plugins.readers.motions import motion_warnings
 from epochfit_plugins.readers.problems import Problems
 from epochfit_plugins.readers.repeats import repeats
-from epochfit_plugins.readers.source_checks import source_doubts
+from epochfit_plugins.readers.source_checks import source_warnings
 from epochfit_plugins.readers.table_files import load_table
 
 
@@ -118,12 +118,12 @@ class Tables(Reader):
             bands = [bands[row] for row in kept]
             placements = [each for row, each in enumerate(placements) if row not in repeated]
         warnings += [
-            *source_doubts(listed, found, [exposure.mapping for exposure in exposures]),
-            *motion_doubts(listed, found, exposures),
+            *source_warnings(listed, found, [exposure.mapping for exposure in exposures]),
+            *motion_warnings(listed, found, exposures),
             *unequal_depths(table, bands, [reading.depth for reading in readings]),
-            *cross_checks.survey_doubts(table, listed, found, exposures, placements),
+            *cross_checks.survey_warnings(table, listed, found, exposures, placements),
             *problems.warnings,
-            *cross_checks.coverage_doubts(table, found, exposures),
+            *cross_checks.coverage_warnings(table, found, exposures),
         ]
         return Survey(
             found,

@@ -89,7 +89,7 @@ def given_wcs(cell: Any, remarks: list[str]) -> WCS:
 def header_wcs(
     header: fits.Header, primary: fits.Header, hdu: Hdu | None, remarks: list[str]
 ) -> WCS:
-    """The WCS of `header`, or else of `primary`. Doubts are added to `remarks`."""
+    """The WCS of `header`, or else of `primary`. Warnings are added to `remarks`."""
     own = header if has_wcs(header) else primary
     if not card(own, "CTYPE1") and not _has_plate(own):
         raise Gap(

@@ -91,7 +91,7 @@ class ZeroPointReader:
         return self.row.get("exposure_time") or exposure_time(self.header)
 
     def read(self, remarks: list[str]) -> ZeroPoint:
-        """The table's zero point, or else the header's. Doubts are added to `remarks`."""
+        """The table's zero point, or else the header's. Warnings are added to `remarks`."""
         if self.unit.is_logarithmic:
             remarks.append(
                 f"{self.unit} is logarithmic, but the pixels are fitted as fluxes. Convert the "
@@ -102,15 +102,15 @@ class ZeroPointReader:
         listed = ZeroPoint(magnitudes.flux_scale(self.row["zeropoint"]), "the table")
         if "magnitude_system" in self.row:
             listed = self._in_ab(listed, self.row["magnitude_system"], remarks)
-        if not (doubt := misleading_keywords(self.camera.said)):
+        if not (warning := misleading_keywords(self.camera.said)):
             self._check_copied(listed, remarks)
         elif any(abs(v - self.row["zeropoint"]) < _SAME for v in self._stated().values()):
-            remarks.append(f"{_COPIED} keyword, but {doubt}")
+            remarks.append(f"{_COPIED} keyword, but {warning}")
         return listed
 
     def _from_header(self, remarks: list[str]) -> ZeroPoint:
-        if doubt := misleading_keywords(self.camera.said):
-            raise Gap("zeropoint", f"no zero point: {doubt}")
+        if warning := misleading_keywords(self.camera.said):
+            raise Gap("zeropoint", f"no zero point: {warning}")
         if known := self._from_instrument(remarks):
             return known
         stated, used = self._stated(), None

@@ -70,7 +70,7 @@ class Stamp:
 
 
 def _error_patterns(view: View, image: Array, noise: float) -> Array:
-    """(pattern, y, x): what one deviation of each calibration's error does to an image."""
+    """(pattern, y, x): what one sigma of each calibration's error does to an image."""
     columns, width = view.info.columns, view.seeing / view.scale / FWHM_PER_SIGMA
     gain, shift, size = np.hypot(
         [columns.get(name, 0.0) for name in ("zeropoint_err", "astrom_err", "psf_size_err")],

@@ -10,7 +10,7 @@ from epochfit.arrays import Array
 from epochfit.estimation.filters import local_maxima
 from epochfit.kernels.moments import adaptive_moments
 
-MAX_BLOBS = 20_000
+MAX_DETECTIONS = 20_000
 # Pixels. A cosmic ray is no wider than this across its track, and no recorded PSF is narrower.
 SHARPEST = 0.45
 # How far a star's ln size, or either ellipticity, strays from the others' across a frame.
@@ -19,7 +19,7 @@ LEAST_STAR_SNR = 12.0
 
 
 @dataclass(frozen=True, eq=False)
-class Blobs:
+class FrameDetections:
     """Peaks, from the brightest down."""
 
     pixels: Array
@@ -58,9 +58,9 @@ def shapes_of(moments: Array) -> Array:
     return np.stack([np.log(root) / 2, (xx - yy) / trace, 2 * xy / trace], axis=-1)
 
 
-def find_blobs(
-    values: Array, significance: Array, width: float, threshold: float, most: int = MAX_BLOBS
-) -> Blobs:
+def find_detections(
+    values: Array, significance: Array, width: float, threshold: float, most: int = MAX_DETECTIONS
+) -> FrameDetections:
     """The peaks of a `significance` image that was smoothed over `width` pixels."""
     y, x = local_maxima(significance, threshold)
     order = np.argsort(-significance[y, x], kind="stable")[:most]
@@ -84,9 +84,11 @@ def find_blobs(
             dx, dy = np.arange(stamp.shape[1]) - cx, np.arange(len(stamp))[:, None] - cy
             squares = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2)
             fluxes[i] = 2 * np.vdot(stamp, np.exp(-squares / 2))
-    blobs = Blobs(pixels, significance[y, x].astype(float), moments, complete, fluxes)
+    detections = FrameDetections(
+        pixels, significance[y, x].astype(float), moments, complete, fluxes
+    )
     twins = KDTree(pixels).query_pairs(max(width, 1.0), output_type="ndarray")
-    return blobs[~np.isin(np.arange(len(blobs)), twins[:, 1])]
+    return detections[~np.isin(np.arange(len(detections)), twins[:, 1])]
 
 
 def shape_errors(snr: Array) -> Array:
@@ -94,13 +96,15 @@ def shape_errors(snr: Array) -> Array:
     return np.hypot(1.5 / snr, STAR_SPREAD)
 
 
-def stellar_locus(blobs: Blobs) -> Array | None:
-    """The ln size and shears that several blobs share, and that few are smaller than."""
-    blobs = blobs[blobs.whole & ~blobs.sharp & (blobs.snr > LEAST_STAR_SNR)][:400]
-    if not len(blobs):
+def stellar_locus(detections: FrameDetections) -> Array | None:
+    """The ln size and shears that several detections share, and that few are smaller than."""
+    detections = detections[
+        detections.whole & ~detections.sharp & (detections.snr > LEAST_STAR_SNR)
+    ][:400]
+    if not len(detections):
         return None
-    shapes, errors = blobs.shapes, shape_errors(blobs.snr)
-    votes = np.minimum(blobs.snr / 40, 1) ** 2
+    shapes, errors = detections.shapes, shape_errors(detections.snr)
+    votes = np.minimum(detections.snr / 40, 1) ** 2
     apart = (shapes[None] - shapes[:, None]) / np.hypot(errors, STAR_SPREAD)[:, None]
     alike = votes * np.exp(-0.5 * (apart**2).sum(axis=2))
     # Nothing on the sky is smaller than a star.
