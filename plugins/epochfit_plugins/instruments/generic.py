@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from epochfit.plugin import FitsFile, Hdu, InputError, Instrument, Observation
 from epochfit_plugins.readers import cells
-from epochfit_plugins.readers.bands import plain_name
+from epochfit_plugins.readers.headers.bands import plain_name
 
 _CALIBRATION = re.compile(r"\b(master ?)?(bias|zero|dark|(sky|dome|twi\w*)? ?flat)", re.I)
 _BAND_KEYS = ("BAND", "FILTER", "FILTER1", "FILTER2", "FILTER01", "FILTNAM1", "ESO INS FILT1 NAME")

@@ -9,7 +9,7 @@ from typing import ClassVar
 from epochfit.plugin import FitsFile, Hdu, InputError, Instrument, Observation
 from epochfit_plugins.instruments.headers import bits, companion
 from epochfit_plugins.readers import cells
-from epochfit_plugins.readers.magnitudes import VEGA_OFFSETS
+from epochfit_plugins.readers.headers.magnitudes import VEGA_OFFSETS
 
 _MAKER_KEYS = ("TELESCOP", "INSTRUME", "ORIGIN", "DATASET", "SURVEY")
 # Of a single exposure: the static defects, saturation in any read, and transient outliers.

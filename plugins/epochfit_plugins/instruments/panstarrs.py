@@ -9,8 +9,8 @@ from astropy.io import fits
 
 from epochfit.plugin import FitsFile, Hdu, Instrument, Observation
 from epochfit_plugins.instruments.headers import companion
-from epochfit_plugins.readers.keywords import Keywords
-from epochfit_plugins.readers.times import mid_exposure
+from epochfit_plugins.readers.headers.keywords import Keywords
+from epochfit_plugins.readers.headers.times import mid_exposure
 
 # All but SUSPECT and CONV.POOR, which mark pixels that may well be sound.
 BAD = 0x7FFF & ~(0x0080 | 0x4000)

@@ -11,7 +11,7 @@ from scipy import ndimage
 import epochfit
 from bare_frames import Shot, stars_at, write_frames
 from epochfit.notices import by_kind
-from epochfit_plugins.readers import fits_files
+from epochfit_plugins.readers.fits import fits_files
 
 PSF = np.outer(*[np.exp(-(np.arange(-7, 8) ** 2) / 4.5)] * 2)
 

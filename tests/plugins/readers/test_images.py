@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 from epochfit.plugin import InputError
-from epochfit_plugins.readers import blocks, fits_files, planes
+from epochfit_plugins.readers.fits import blocks, fits_files, planes
 from epochfit_plugins.readers.tables import Tables
 
 

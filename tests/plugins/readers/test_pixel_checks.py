@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.wcs import WCS
 
-from epochfit_plugins.readers.pixels import Pixels
+from epochfit_plugins.readers.images.pixels import Pixels
 
 STAR = galsim.Moffat(beta=3, fwhm=3.5)
 COMA = galsim.Add(STAR * 0.8, STAR.shift(2.4, 1.2) * 0.2).shift(-0.35, -0.18)

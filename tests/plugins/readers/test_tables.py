@@ -13,9 +13,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from epochfit.plugin import InputError
-from epochfit_plugins.readers import read_table, sources
+from epochfit_plugins.readers import read_table
 from epochfit_plugins.readers.problems import Problems
-from epochfit_plugins.readers.table_files import load_table
+from epochfit_plugins.readers.tables import sources
+from epochfit_plugins.readers.tables.table_files import load_table
 
 IDS = [3960312687065540993, 7]
 POSITIONS = [[187.5, -0.5], [0.25, 45.125]]

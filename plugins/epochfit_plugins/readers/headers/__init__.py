@@ -1,0 +1,1 @@
+"""What a header says: the band, time, units and WCS."""

@@ -1,0 +1,1 @@
+"""PSF models in their several formats, and checks of their images."""

@@ -1,0 +1,1 @@
+"""Checks of the tables against each other, and against the pixels."""
