@@ -55,7 +55,7 @@ def cut_patches(pixels: Pixels, scale: float, listed: Array, fwhm: float) -> lis
 def find_peaks(patches: list[Patch], fwhm: float) -> Peaks:
     """The highest peaks. Hot pixels and thin tracks are left out."""
     places, heights = [np.zeros((0, 2))], [np.zeros(0)]
-    detector = PeakDetector(threshold=DETECTION)
+    detector = PeakDetector.model_validate({"threshold": DETECTION})
     for index, patch in enumerate(patches):
         snr = np.nan_to_num(patch.significance)
         found = detector.detect(DetectionImage(("",), snr[None], np.ones_like(snr)[None], fwhm))
