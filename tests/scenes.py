@@ -1,39 +1,53 @@
 """The fitting core's own objects, built from a configuration, for tests below the public API."""
 
-import numpy as np
 import pyarrow as pa
 
-from epochfit.fitting.batch import fit_batch
-from epochfit.fitting.scene import Scene, Setup
-from epochfit.fitting.search import Search
-from epochfit.survey.cutting import Cutter
-from epochfit.survey.footprints import measure_footprints
-from epochfit.survey.job import prepare
-from epochfit.survey.neighbours import clear
-from epochfit.survey.plan import plan_batches
+from epochfit.inference.batch import fit_batch
+from epochfit.inference.problem import Problem, Setup
+from epochfit.inference.search import Search
+from epochfit.scene.best_fits import BestFits
+from epochfit.scene.cutting import Cutter
+from epochfit.scene.footprints import footprints_of
+from epochfit.scene.job import prepare
+from epochfit.scene.plan import plan_batches
+from epochfit.scene.tiles import fit_tile, plan_tiles
 
 STAR = {"star": "point"}
 EXP = {"galaxy": {"plugin": "shapelet", "basis": "exp"}}
 
 
+def scene_of(job):
+    return BestFits.joined([fit_tile(job, tile) for tile in plan_tiles(job)])
+
+
 def planned(exposures, sources, plugins=(), **config):
+    """The job, its batches and its scene."""
     job = prepare({"exposures": exposures, "sources": sources, **config}, plugins=plugins)
-    return job, plan_batches(job, measure_footprints(job, np.arange(len(job.survey.sources))))
+    scene = scene_of(job)
+    return job, plan_batches(job, footprints_of(job, scene), scene.extent), scene
 
 
-def scenes_of(exposures, sources, **config):
-    """Each group's scene, in the order of the sources."""
-    job, batches = planned(exposures, sources, **config)
+def problems_of(exposures, sources, **config):
+    """Each group's problem, in the order of the sources."""
+    job, batches, scene = planned(exposures, sources, **config)
     groups = sorted((g for batch in batches for g in batch.groups), key=lambda g: g.number)
-    setup = Setup(job.config, job.bands, job.angular_scale)
-    return [Scene.of(setup, clear(cutout, {})) for cutout in Cutter(job, groups).cut(groups)]
+    setup = Setup.of(job, scene)
+    return [
+        Problem(setup, cutout, [*map(job.labels, cutout.group.rows.tolist())])
+        for cutout in Cutter(job, groups).cut(groups)
+    ]
 
 
-def best_fit(scene, *hypothesis):
-    return Search(scene).fits(hypothesis)[0]
+def best_fit(problem, *hypothesis):
+    return Search(problem).fits(hypothesis)[0]
+
+
+def results_of(exposures, sources, **config):
+    """What each batch of a run would store."""
+    job, batches, scene = planned(exposures, sources, **config)
+    return [fit_batch(job, batch, scene) for batch in batches]
 
 
 def stamps_of(exposures, sources, **config):
     """The table of stamps that a run would store."""
-    job, batches = planned(exposures, sources, **config)
-    return pa.concat_tables(fit_batch(job, batch).stamps for batch in batches)
+    return pa.concat_tables(result.stamps for result in results_of(exposures, sources, **config))

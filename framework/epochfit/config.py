@@ -49,11 +49,14 @@ class FitSettings(Settings):
     wing_error: bool = True
     """Widen the flux errors of `bulge_disc` by how much real galaxies differ in their faint wings.
     Turn it off for images that were simulated with that very model."""
+    budget: float = Field(3e9, gt=0)
+    """The most work for sources that are sampled together, in evaluations of one function of a
+    model at one pixel. Those that spend it get their best fit, and the flag `budget_spent`."""
     stamp_radius: float | None = Field(None, gt=0)
     """Arcsec. By default each source's radius is found from its light."""
     max_stamp_radius: int | None = Field(None, ge=8, le=MAX_STAMP_RADIUS)
-    """Pixels. A source's stamp grows no further than this. By default it is 128; or up to 512 for
-    a galaxy that fills that stamp, as far as 3 million pixels over all its exposures allow."""
+    """Pixels. A source's stamp grows no further than this. By default it is what 3 million pixels
+    over all its exposures allow, between 128 and 512."""
     psf_orders: tuple[PsfOrder, PsfOrder, PsfOrder, PsfOrder] = DEFAULT_ORDERS
     """Shapelet orders of the PSF's four components, from its core to its wings."""
 

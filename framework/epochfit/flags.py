@@ -53,6 +53,10 @@ class Flag(Enum):
         False,
         "It, or a galaxy in its blend, has structure that its model lacks. Errors allow for that.",
     )
+    BUDGET_SPENT = (
+        True,
+        "It spent its `budget` of work, so has only its best fit so far, with Gaussian errors.",
+    )
 
     def __init__(self, severe: bool, description: str) -> None:
         self.severe = severe

@@ -45,7 +45,7 @@ from epochfit.interfaces.trails import TrailModel
 from epochfit.interfaces.weights import effective_size, normalized, pareto_k, resample
 from epochfit.interfaces.whitening import Whitening
 from epochfit.interfaces.wrappers import Grouping, Hypothesis, Sharing
-from epochfit.kernels.jit import kernel
+from epochfit.render.jit import kernel
 from epochfit.sky import from_plane, local_axes, to_plane
 from epochfit.text import decode_text
 from epochfit_registry import (

@@ -10,7 +10,7 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from epochfit.fitting.batch import fit_batch
+from epochfit.inference.batch import fit_batch
 from galsim_survey import listed, observe, random_visits
 from scenes import planned
 
@@ -27,11 +27,11 @@ def cpu_time(model, rate, flux):
         exposures += observe([profile], np.array([[rate * hour, 0]]), [visit], rng)
     motion = {"pmra": [-rate] * units.arcsec / units.h, "pmdec": [0] * units.arcsec / units.h}
     sources = Table(listed(ORIGIN, epoch=[START], **motion))
-    job, (batch,) = planned(exposures, sources, models={"m": model})
+    job, (batch,), scene = planned(exposures, sources, models={"m": model})
     times = []
     for _ in range(4):
         start = time.process_time()
-        fits = fit_batch(job, batch).fits["m"]
+        fits = fit_batch(job, batch, scene).fits["m"]
         times.append(time.process_time() - start)
     assert abs(fits["best_coefficients"][0][0].as_py() / flux - 1) < 0.2
     return min(times)

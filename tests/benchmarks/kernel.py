@@ -5,7 +5,7 @@ import time
 import numba
 import numpy as np
 
-from epochfit.kernels.mixtures import draw_mixtures
+from epochfit.render.mixtures import draw_mixtures
 from epochfit.shapelets import ellipse_transform, named_basis
 
 SIDE, DRAWS = 32, 400

@@ -20,7 +20,7 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 # that group's. A group that passes the limit is interrupted until it gives up.
 SCRIPT = """
 import collections, json, resource, signal, sys, time, warnings
-import epochfit, epochfit.fitting.batch as batch
+import epochfit, epochfit.inference.batch as batch
 
 config, warm_up, out, limit = sys.argv[1:]
 seconds, cut = collections.Counter(), batch.Cutter.cut

@@ -78,7 +78,7 @@ def test_bulge_and_disc_follow_galsim_conventions(grid):
 def test_a_point_is_the_psf_as_supplied_and_a_galaxy_tends_to_it(side, oversampling):
     jacobian = GRIDS["rotated"]
     stamp = stamp_of(psf_image(jacobian, side, oversampling), jacobian)
-    assert np.abs(stamp.stack.psfs.remainders[0].samples).max() > 1e-4 / oversampling**2
+    assert np.abs(stamp.stack.psfs.psf_residuals[0].samples).max() > 1e-4 / oversampling**2
     point = Point().matrix(stamp, np.array([[0.13, -0.27]]))[0, 0]
     assert_close(point, draw(PSF.shift(0.13, -0.27), jacobian))
     galaxy = Shapelet(basis="dev").matrix(stamp, np.array([[0.13, -0.27, 0.5, 0.2, -9.0]]))

@@ -11,7 +11,7 @@ from epochfit.results.catalog.measuring import Measurer
 from epochfit.results.catalog.parameters import Parameters
 from epochfit.results.forced import photometry
 from epochfit.results.lensing.catalog import shear_schema
-from epochfit.survey.job import prepare
+from epochfit.scene.job import prepare
 from reference.configuration import built_ins
 from reference.markdown import table
 

@@ -16,7 +16,7 @@ import epochfit
 from bare_frames import patch
 from epochfit.pipeline.discovery import search_for_transients
 from epochfit.pipeline.pools import Workforce
-from epochfit.survey.job import prepare
+from epochfit.scene.job import prepare
 from ordinary_sky import SCALE
 
 

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 import epochfit
 from galsim_survey import Visit, basis_profile, flux_for, listed, observe
-from scenes import scenes_of
+from scenes import problems_of
 
 ORIGIN, SKY_ERR, SEEDS = np.zeros((1, 2)), 0.05, 12
 POINT, DISC = galsim.DeltaFunction(), basis_profile("exp")
@@ -107,7 +107,7 @@ def main():
                 rows += epochfit.run(config, folder, seed=seed, progress=False).catalog.to_pylist()
         ours, stated = np.array([(r["m_log_evidence"], r["m_log_evidence_err"]) for r in rows]).T
         theirs, error = nested(
-            scenes_of(exposures, listed(ORIGIN), **settings)[0].stack, kind, flux_max
+            problems_of(exposures, listed(ORIGIN), **settings)[0].stack, kind, flux_max
         )
         scatter.append(ours.var(ddof=1) / np.mean(stated**2))
         print(

@@ -74,12 +74,19 @@ def prepare(config: Path, out: Path, workers: int, scheduler: str | None, progre
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers instead.")
 @click.option("--seed", metavar="N", type=click.IntRange(min=0), help="Replace the file's seed.")
 @click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
+@click.option("--quick", is_flag=True, help="Stop at the best fits, with Gaussian errors.")
 def run(
-    config: Path, out: Path, workers: int, scheduler: str | None, seed: int | None, progress: bool
+    config: Path,
+    out: Path,
+    workers: int,
+    scheduler: str | None,
+    seed: int | None,
+    progress: bool,
+    quick: bool,
 ) -> None:
     """Fit every source, or resume a run that was stopped."""
     result = epochfit.run(
-        config, out, workers=workers, scheduler=scheduler, seed=seed, progress=progress
+        config, out, workers=workers, scheduler=scheduler, seed=seed, progress=progress, quick=quick
     )
     click.echo(result.summary())
 

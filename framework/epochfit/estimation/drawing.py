@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel
+from epochfit.render.jit import kernel
 
 # Lanczos's reach, in samples. The first shifts a well sampled PSF to 1e-4 of its peak.
 EXACT, ROUGH = 8, 3

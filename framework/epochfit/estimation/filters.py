@@ -3,7 +3,7 @@
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.jit import kernel
+from epochfit.render.jit import kernel
 
 
 def smoothed(values: Array, width: float) -> Array:

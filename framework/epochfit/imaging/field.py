@@ -9,8 +9,8 @@ from epochfit.imaging.coadds import Coadd, Overlap
 from epochfit.imaging.grids import Grid, Tracing
 from epochfit.imaging.models import Canvas
 from epochfit.interfaces.reader import WholeExposure
+from epochfit.scene.job import Job
 from epochfit.sky import local_axes
-from epochfit.survey.job import Job
 from epochfit_registry import InputError
 
 

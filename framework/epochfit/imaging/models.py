@@ -10,21 +10,20 @@ import numpy as np
 from tqdm import tqdm
 
 from epochfit.arrays import Array
-from epochfit.core.derivatives import IN_BLUR, geometry_derivatives
-from epochfit.core.linearization import Linearization, kernel_images
-from epochfit.core.member import Member
-from epochfit.core.nuisance import ADDITIVE, BLUR, GEOMETRY, Nuisance
-from epochfit.fitting.images import refit_calibrations
+from epochfit.inference.images import StoredFit, refit_calibrations
 from epochfit.interfaces.psf import PsfStack
 from epochfit.interfaces.stack import Stack
+from epochfit.likelihood.derivatives import IN_BLUR, geometry_derivatives
+from epochfit.likelihood.linearization import Linearization, kernel_images
+from epochfit.likelihood.member import Member
+from epochfit.likelihood.nuisance import ADDITIVE, BLUR, GEOMETRY, Nuisance
 from epochfit.limits import MAX_STAMP_RADIUS
 from epochfit.pipeline.revisit import Revisit
-from epochfit.survey.cutting import Cutter, place
-from epochfit.survey.footprints import RIM
-from epochfit.survey.job import Job
-from epochfit.survey.neighbours import Sketch
-from epochfit.survey.plan import Group
-from epochfit.survey.sightings import Sightings
+from epochfit.scene.cutting import Cutter, place
+from epochfit.scene.footprints import MARGIN
+from epochfit.scene.job import Job
+from epochfit.scene.plan import Group
+from epochfit.scene.sightings import Sightings
 
 # A source is drawn out to this many times its stamp's radius, and as far as its PSF's image.
 WINGS = 2.0
@@ -75,13 +74,13 @@ class _Offsets:
     nuisance: Nuisance
 
     @classmethod
-    def of(cls, job: Job, about: Linearization) -> Self:
-        stack, nuisance = about.stack, about.nuisance
+    def of(cls, job: Job, linearization: Linearization) -> Self:
+        stack, nuisance = linearization.stack, linearization.nuisance
         if nuisance.kernels and any(info.whitening for info in stack.infos):
             # The fit saw the PSF's modes through the noise's filter, and these images have none.
             infos = np.array([replace(info, whitening=None) for info in stack.infos])
             nuisance = Nuisance.of(job.config.calibrations, replace(stack, infos=infos))
-        return cls(stack.exposures, about.nuisance.effect(about.offsets), nuisance)
+        return cls(stack.exposures, linearization.nuisance.effect(linearization.offsets), nuisance)
 
 
 @contextmanager
@@ -114,25 +113,25 @@ def paint(
 
 def _paint_batch(revisit: Revisit, groups: Sequence[Group], canvases: Mapping[int, Canvas]) -> None:
     job, rows = revisit.job, np.concatenate([group.rows for group in groups])
-    sketches = revisit.sketches(np.concatenate([rows, *(group.neighbours for group in groups)]))
-    groups = [group for group in groups if sketches.keys() & group.rows.tolist()]
+    fits = revisit.stored_fits(np.concatenate([rows, *(group.neighbours for group in groups)]))
+    groups = [group for group in groups if fits.keys() & group.rows.tolist()]
     if not groups:
         return
-    spoilt, sightings = revisit.spoilt(rows), Sightings(job, rows)
+    rejected, sightings = revisit.rejected(rows), Sightings(job, rows)
     for cutout in Cutter(job, groups).cut(groups):
         group = cutout.group
         if cutout.stack is not None:
             # The calibrations would chase an artefact.
-            unused = np.isin(cutout.stack.exposures, spoilt.get(int(group.rows[0]), []))
+            unused = np.isin(cutout.stack.exposures, rejected.get(int(group.rows[0]), []))
             cutout = cutout.without(unused, "spoilt")
-        refitted = refit_calibrations(job, cutout, sketches)
+        refitted = refit_calibrations(job, cutout, fits)
         offsets = _Offsets.of(job, refitted[1]) if refitted else None
-        radii = np.maximum(RIM * group.footprints[:, 0], group.footprints[:, 1])
+        radii = np.maximum(MARGIN * group.footprints[:, 0], group.footprints[:, 1])
         for row, radius in zip(group.rows.tolist(), radii, strict=True):
-            if row in sketches and (wide := _wide_stack(job, sightings, row, WINGS * radius)):
+            if row in fits and (wide := _wide_stack(job, sightings, row, WINGS * radius)):
                 stack, corners = wide
-                member = Member(sketches[row].model, place(job, row, [row])[0])
-                lights = _draw(member, sketches[row], stack, offsets)
+                member = Member(fits[row].model, place(job, row, [row])[0])
+                lights = _draw(member, fits[row], stack, offsets)
                 for e, corner, light in zip(stack.exposures.tolist(), corners, lights, strict=True):
                     if e in canvases:
                         canvases[e].add(corner, light)
@@ -151,7 +150,7 @@ def _wide_stack(
     seen = np.array([*psfs])
     centres, jacobians = sightings.pixels[seen, source], sightings.jacobians[seen, source]
     half = radius * np.linalg.norm(np.linalg.inv(jacobians), axis=2).max()
-    half = max(half, *(psf.remainder.half_width for psf in psfs.values()))
+    half = max(half, *(psf.psf_residual.half_width for psf in psfs.values()))
     half = min(int(np.ceil(half)), MAX_STAMP_RADIUS)
     corners, shape = np.rint(centres).astype(int) - half, (len(seen), 2 * half + 1, 2 * half + 1)
     (placement,) = place(job, row, [row])
@@ -170,23 +169,23 @@ def _wide_stack(
     return stack, corners
 
 
-def _draw(member: Member, sketch: Sketch, stack: Stack, offsets: _Offsets | None) -> Array:
+def _draw(member: Member, fit: StoredFit, stack: Stack, offsets: _Offsets | None) -> Array:
     """(exposure, ny, nx): one source, with the offsets of zero point, position and PSF that
     suit its group on the exposures that were fitted."""
     if offsets is None:
-        return member.image(stack, sketch.pose(stack)).reshape(stack.pixels.shape)
+        return member.image(stack, fit.pose(stack)).reshape(stack.pixels.shape)
     _, here, there = np.intersect1d(stack.exposures, offsets.exposures, return_indices=True)
     effect = offsets.effect[there]
     geometry = stack.psfs.geometry.copy()
     geometry[here] = effect[:, GEOMETRY]
     stack = stack.with_geometry(geometry)
-    light = member.image(stack, sketch.pose(stack))
+    light = member.image(stack, fit.pose(stack))
     if len(here) and effect[:, BLUR].any():
-        second = geometry_derivatives(stack[here], member, sketch.pose(stack[here]))[:, IN_BLUR]
+        second = geometry_derivatives(stack[here], member, fit.pose(stack[here]))[:, IN_BLUR]
         light[here] += (effect[:, None, BLUR] @ second)[:, 0]
     if len(here) and (kernels := offsets.nuisance.kernels):
         part = stack[here]
         nuisance = replace(offsets.nuisance, kernels={i: k[there] for i, k in kernels.items()})
-        for i, image in kernel_images(part, nuisance, [(member, sketch.pose(part))]).items():
+        for i, image in kernel_images(part, nuisance, [(member, fit.pose(part))]).items():
             light[here] += effect[:, ADDITIVE + i, None] * image
     return light.reshape(stack.pixels.shape)

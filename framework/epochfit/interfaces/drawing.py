@@ -13,11 +13,11 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.interfaces.format import Description
 from epochfit.interfaces.model import ELLIPSE, FourierModel, Model, PointModel
-from epochfit.interfaces.psf import Psf, PsfStack, Remainder
+from epochfit.interfaces.psf import Psf, PsfResidual, PsfStack
 from epochfit.interfaces.reader import ExposureInfo
 from epochfit.interfaces.stack import Stack
 from epochfit.interfaces.stamp import Stamp
-from epochfit.kernels.fourier import transform_shapelets
+from epochfit.render.fourier import transform_shapelets
 from epochfit.shapelets import ellipse_transform
 from epochfit_registry import Plugin, Registry
 
@@ -160,7 +160,7 @@ def blank_stamp(side: int, scale: float, blur: float, band: str) -> Stamp:
 
 @cache
 def _blank_stack(side: int, blur: float) -> Stack:
-    nothing = Remainder(np.zeros((1, 1)), 1.0)
+    nothing = PsfResidual(np.zeros((1, 1)), 1.0)
     psf = Psf(np.zeros(2), blur * np.eye(2), np.ones(1), np.eye(1, 6), nothing)
     pixels, origin = np.zeros((1, side, side)), np.full((1, 2), (side - 1) / 2)
     frame = origin, np.eye(2)[None], PsfStack.of([psf], (0,)), np.zeros(1, int)

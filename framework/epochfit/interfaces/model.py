@@ -19,7 +19,7 @@ from epochfit.interfaces.parameter import POSITION, Parameter
 from epochfit.interfaces.reader import Survey
 from epochfit.interfaces.stack import Stack, angular_scale
 from epochfit.interfaces.stamp import POINT, Stamp
-from epochfit.kernels.fourier import transform_shapelets
+from epochfit.render.fourier import transform_shapelets
 from epochfit.shapelets import Basis, ellipse_transform
 from epochfit_registry import Plugin, Selection
 
@@ -154,11 +154,6 @@ class ShapeletModel(FourierModel):
     @property
     def ellipses(self) -> tuple[int, ...]:
         return (2,) if type(self).transforms is ShapeletModel.transforms else ()
-
-    @property
-    def has_rigid_frame(self) -> bool:
-        """Whether the basis has details, and they cannot mimic a change of the ellipse."""
-        return False
 
     def packed(self, values: Array) -> tuple[Array, Array, Array]:
         """`Basis.packed`, with scales and terms that lead with an axis of draws, or of length 1.

@@ -1,8 +1,8 @@
-"""The PSF as a compound shapelet, plus the remainder that makes it exactly as supplied."""
+"""The PSF as a compound shapelet, plus the residual image that makes it exactly as supplied."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -10,10 +10,10 @@ from scipy.special import expit
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import PsfImage
-from epochfit.kernels.draw import draw_shapelets
-from epochfit.kernels.geometry import perturb_ellipses
-from epochfit.kernels.moments import adaptive_moments
-from epochfit.kernels.products import normal_products
+from epochfit.render.draw import draw_shapelets
+from epochfit.render.geometry import perturb_ellipses
+from epochfit.render.moments import adaptive_moments
+from epochfit.render.products import normal_products
 from epochfit.shapelets.hermite import term_count
 
 # The components' sizes, in units of the best Gaussian's, span a Moffat's core and wings.
@@ -22,9 +22,12 @@ DEFAULT_ORDERS = (0, 2, 2, 0)
 FWHM_PER_SIGMA = 2.3548
 # ln gain; shift in x and y (pixels); ln size; g1 and g2 along the pixel axes.
 GEOMETRY_SIZE = 6
-# A remainder keeps its transforms on grids of up to the first side, and its last two up to the
-# second.
+# A residual image keeps its transforms on grids of up to the first side, and its last two up to
+# the second.
 SMALL_GRID, LARGE_GRID = 96, 256
+# PSFs that differ by less than this share of their norm have the same size, to 0.3%.
+ALIKE = 0.003
+NOTHING = PsfImage(np.zeros((1, 1)))
 # Samples cannot tell a wave just inside their Nyquist frequency from its alias just outside. The
 # two share it in a ratio whose log has this slope, as in a Moffat PSF two samples wide. Giving it
 # all to the first makes a star ring between the samples, which a tiny galaxy would smooth away.
@@ -34,19 +37,26 @@ ALIASED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Remainder:
+class PsfResidual:
     """An image that is added to a shapelet PSF, and convolved by FFT."""
 
     samples: Array
     oversampling: float
     aliased: bool = False
     """Whether the PSF has detail that is finer than its samples."""
+    whole: PsfImage = NOTHING
+    """The PSF that it is the residual of, of unit sum."""
     _spectra: dict[tuple[int, int], Array] = field(default_factory=dict, repr=False)
 
     @property
     def half_width(self) -> float:
         """In exposure pixels."""
         return max(self.samples.shape) / (2 * self.oversampling)
+
+    @cached_property
+    def norm(self) -> float:
+        """The root of the sum of its squares, on the exposure's pixels."""
+        return PsfImage(self.samples, self.oversampling).norm
 
     @property
     def fineness(self) -> int:
@@ -104,7 +114,22 @@ class Psf:
     scales: Array
     terms: Array
     """(component, term): derivative terms."""
-    remainder: Remainder
+    psf_residual: PsfResidual
+
+    def with_residual_of(self, image: PsfImage) -> "Psf | None":
+        """Another PSF with the same shapelets, if it is so like this one that they serve."""
+        whole, total = self.psf_residual.whole, image.samples.sum()
+        if (image.samples.shape, image.oversampling) != (whole.samples.shape, whole.oversampling):
+            return None
+        samples = image.samples / (total if 0 < total < np.inf else np.nan)
+        change = samples - whole.samples
+        if not np.vdot(change, change) < (ALIKE * whole.norm / whole.oversampling) ** 2:
+            return None
+        whole = PsfImage(samples, whole.oversampling)
+        psf_residual = PsfResidual(
+            self.psf_residual.samples + change, whole.oversampling, self.psf_residual.aliased, whole
+        )
+        return Psf(self.centre, self.transform, self.scales, self.terms, psf_residual)
 
 
 def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | None:
@@ -120,7 +145,7 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     if not (0 <= x < nx and 0 <= y < ny and max(xx, yy) < max(nx, ny) ** 2):
         return None
     transform = np.array([[xx, 0], [xy, np.sqrt(xx * yy - xy * xy)]]) / np.sqrt(xx)
-    # A component must stay on the image, or the remainder could not cancel its wings; and one
+    # A component must stay on the image, or the residual could not cancel its wings; and one
     # finer than the samples would invent what lies between them.
     widest = min(x + 1, nx - x, y + 1, ny - y) / (3.5 * np.sqrt(max(xx, yy)))
     scales = np.minimum(SCALES, max(widest, 1.0))
@@ -141,9 +166,10 @@ def fit_psf(image: PsfImage, orders: Sequence[int] = DEFAULT_ORDERS) -> Psf | No
     terms = np.zeros(free.shape)
     terms[free] = solution
     fitted = (solution.astype(np.float32) @ design).reshape(ny, nx)
-    remainder = Remainder(samples - fitted, image.oversampling, bool(min(xx, yy) < ALIASED**2))
+    aliased, whole = bool(min(xx, yy) < ALIASED**2), PsfImage(samples, image.oversampling)
+    psf_residual = PsfResidual(samples - fitted, image.oversampling, aliased, whole)
     centre = np.array([x - (nx - 1) / 2, y - (ny - 1) / 2]) / image.oversampling
-    return Psf(centre, transform / image.oversampling, scales, terms, remainder)
+    return Psf(centre, transform / image.oversampling, scales, terms, psf_residual)
 
 
 def _design(
@@ -169,8 +195,8 @@ class PsfStack:
     transforms: Array
     scales: Array
     terms: Array
-    remainders: Array
-    """Objects: each a `Remainder`."""
+    psf_residuals: Array
+    """Objects: each a `PsfResidual`."""
     geometry: Array
     """(exposure, 6): how the calibrations have changed each PSF; see `GEOMETRY_SIZE`."""
     orders: Array
@@ -182,18 +208,36 @@ class PsfStack:
             np.array([psf.transform for psf in psfs]),
             np.array([psf.scales for psf in psfs]),
             np.array([psf.terms for psf in psfs]),
-            np.array([psf.remainder for psf in psfs]),
+            np.array([psf.psf_residual for psf in psfs]),
             np.zeros((len(psfs), GEOMETRY_SIZE)),
             np.array(orders),
         )
 
     def __getitem__(self, which: slice | Array) -> Self:
-        return replace(self, **{k: v[which] for k, v in vars(self).items() if k != "orders"})
+        each = (own.name for own in fields(self) if own.name != "orders")
+        return replace(self, **{name: getattr(self, name)[which] for name in each})
 
     @property
     def widths(self) -> Array:
         """(exposure,): the deviation of each PSF's best Gaussian, in pixels."""
         return np.sqrt(self.transforms[:, 0, 0] * self.transforms[:, 1, 1])
+
+    @cached_property
+    def half_width(self) -> float:
+        """That of the widest residual image, in pixels."""
+        return max(psf_residual.half_width for psf_residual in self.psf_residuals)
+
+    @cached_property
+    def residual_share(self) -> float:
+        """The rms of the residual images' norms, over the PSFs'. A Gaussian of deviation σ and unit
+        flux has a norm of 1 / (σ √4π)."""
+        norms = np.array([psf_residual.norm for psf_residual in self.psf_residuals]) * self.widths
+        return float(np.sqrt(4 * np.pi * np.mean(norms**2)))
+
+    @cached_property
+    def refitted(self) -> "PsfStack":
+        """The same PSFs, with the default orders."""
+        return self.of([psf for own in self.psf_residuals if (psf := fit_psf(own.whole))])
 
     def placed(self, changes: Array | None = None) -> tuple[Array, Array, Array]:
         """Gains, centres and transforms, each (exposure, draw, ...), after the geometry and

@@ -8,9 +8,9 @@ import scipy.fft
 from epochfit.arrays import Array
 from epochfit.interfaces.psf import PsfStack, fft_modes
 from epochfit.interfaces.stack import Stack
-from epochfit.kernels.draw import draw_shapelets
-from epochfit.kernels.fourier import transform_shapelets
-from epochfit.kernels.mixtures import DERIVATIVES, draw_mixtures
+from epochfit.render.draw import draw_shapelets
+from epochfit.render.fourier import transform_shapelets
+from epochfit.render.mixtures import DERIVATIVES, draw_mixtures
 
 Spectrum = Callable[[Array, Array], Array]
 """Given some exposures and wavenumbers (2, mode) in their pixels, the transform (exposure,
@@ -126,7 +126,7 @@ def psf_spectra(psfs: PsfStack, modes: Array, frames: Array | None = None) -> Ar
 
 
 def render_spectrum(
-    stack: Stack, spectrum: Spectrum, *, shapelet: bool, remainder: bool, padding: float
+    stack: Stack, spectrum: Spectrum, *, shapelet: bool, psf_residual: bool, padding: float
 ) -> Array:
     """(exposure, image, pixel) by FFT, convolved with either or both parts of the PSFs.
 
@@ -135,11 +135,11 @@ def render_spectrum(
     """
     psfs, (ny, nx) = stack.psfs, stack.shape
     farthest = np.maximum(stack.origin, np.array([nx, ny]) - stack.origin).max()
-    margin = max(part.half_width for part in psfs.remainders)
+    margin = max(part.half_width for part in psfs.psf_residuals)
     needed = max(farthest + max(margin, padding * farthest), nx, ny)
     size = scipy.fft.next_fast_len(8 * int(np.ceil(needed / 8)), real=True)
     # An undersampled exposure aliases, so it is drawn on a finer grid and then sampled.
-    fineness = np.array([part.fineness for part in psfs.remainders])
+    fineness = np.array([part.fineness for part in psfs.psf_residuals])
     if shapelet:
         fineness = np.maximum(fineness, 1 + (psfs.widths < 1.5))
     images, order = [], []
@@ -150,9 +150,9 @@ def render_spectrum(
             origin, parts = stack.origin[which], []
             if shapelet:
                 parts.append(psf_spectra(psfs[which], modes) * _point(origin, modes))
-            if remainder:
+            if psf_residual:
                 gain, shift = np.exp(psfs.geometry[which, 0]), psfs.geometry[which, 1:3]
-                extra = np.array([part.spectrum(size, fine) for part in psfs.remainders[which]])
+                extra = np.array([part.spectrum(size, fine) for part in psfs.psf_residuals[which]])
                 parts.append(extra * _point(origin + shift, modes, gain))
             values = spectrum(which, modes) * sum(parts[1:], parts[0])[:, None]
             grids = scipy.fft.irfft2(values.reshape(*values.shape[:2], side, -1), (side, side))

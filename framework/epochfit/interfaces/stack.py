@@ -10,7 +10,7 @@ import numpy as np
 from epochfit.arrays import Array
 from epochfit.interfaces.psf import FWHM_PER_SIGMA, PsfStack
 from epochfit.interfaces.reader import ExposureInfo
-from epochfit.kernels.geometry import inverses
+from epochfit.render.geometry import inverses
 
 _PER_EXPOSURE = ("pixels", "weights", "region", "origin", "jacobian", "psfs", "exposures", "infos")
 # The seeing, in arcsec, that the defaults in arcsec are meant for. It is measured on the best
@@ -56,6 +56,13 @@ class Stack:
     confusion: float = 0.0
     """The rms flux of unlisted sources in a square arcsecond, in nJy, as measured on the survey's
     blank sky; 0 if they do not show."""
+
+    @classmethod
+    def blank(cls, shape: tuple[int, int], origin: Array, jacobian: Array, psfs: PsfStack) -> Self:
+        """Stamps with no data, only to draw on."""
+        nothing, unknown = np.broadcast_to(0.0, (len(origin), *shape)), np.zeros(len(origin), int)
+        place = np.full(2, np.nan), np.nan
+        return cls(nothing, nothing, nothing, origin, jacobian, psfs, unknown, unknown, *place)
 
     def __len__(self) -> int:
         return len(self.pixels)

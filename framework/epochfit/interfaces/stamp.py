@@ -59,7 +59,7 @@ class Stamp:
         modes, geometry, side = fft_modes(size, fine), psfs.geometry[0], size * fine
         # The offsets already hold the PSF's shift.
         transfer = psf_spectra(psfs, modes)[0] * np.exp(1j * geometry[1:3] @ modes)
-        transfer += np.exp(geometry[0]) * psfs.remainders[0].spectrum(size, fine)
+        transfer += np.exp(geometry[0]) * psfs.psf_residuals[0].spectrum(size, fine)
         transfer *= abs(np.linalg.det(self.stack.jacobian[0]))
         spectrum = scipy.fft.rfft2(np.asarray(brightness, np.float32), (side, side))
         spectrum *= transfer.reshape(side, -1).astype(np.complex64)
@@ -70,8 +70,8 @@ class Stamp:
     @cached_property
     def _grid(self) -> tuple[int, int, int]:
         """The margin in pixels, the samples in a pixel, and the FFT's period in pixels."""
-        remainder, width = self.stack.psfs.remainders[0], self.stack.psfs.widths[0]
-        margin = int(np.ceil(max(remainder.half_width, 5 * width)))
+        psf_residual, width = self.stack.psfs.psf_residuals[0], self.stack.psfs.widths[0]
+        margin = int(np.ceil(max(psf_residual.half_width, 5 * width)))
         fine = 2 if width < 1.5 else 1
         return margin, fine, scipy.fft.next_fast_len(max(self.shape) + 2 * margin, real=True)
 
@@ -91,7 +91,7 @@ class Stamp:
         arguments = self.stack, centres[None], transforms, (scales, orders, terms[None])
         spectrum = shapelet_spectrum(*arguments)
         rest = render_spectrum(
-            self.stack, spectrum, shapelet=False, remainder=True, padding=PADDING
+            self.stack, spectrum, shapelet=False, psf_residual=True, padding=PADDING
         )
         shape = (len(centres), terms.shape[-2], *self.shape)
         return render_shapelets(*arguments).reshape(shape) + rest.reshape(shape)
@@ -103,6 +103,6 @@ class Stamp:
             return transform(*self.stack.to_pixels[0].T @ modes)[None]
 
         images = render_spectrum(
-            self.stack, spectrum, shapelet=True, remainder=True, padding=PADDING
+            self.stack, spectrum, shapelet=True, psf_residual=True, padding=PADDING
         )
         return images.reshape(-1, *self.shape)

@@ -37,7 +37,7 @@ class TrailModel(Model):
         stack = stamp.stack
         line = self.centres(stack, values), self.sweeps(stack, values)
         spectrum = trail_spectrum(stack, *line)
-        rest = render_spectrum(stack, spectrum, shapelet=False, remainder=True, padding=PADDING)
+        rest = render_spectrum(stack, spectrum, shapelet=False, psf_residual=True, padding=PADDING)
         return (render_trails(stack, *line)[:, :, 0] + rest).reshape(-1, 1, *stamp.shape)
 
 

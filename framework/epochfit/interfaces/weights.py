@@ -3,7 +3,7 @@
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.kernels.amplitudes import latin_hypercube
+from epochfit.render.amplitudes import latin_hypercube
 
 
 def normalized(log_weights: Array) -> tuple[Array, float]:

@@ -10,7 +10,7 @@ from epochfit.interfaces.reader import ExposureInfo, Reader
 from epochfit.notices import by_kind, said_once
 from epochfit.pipeline.inputs import ConfigSource, Request
 from epochfit.preparation.zeropoints import stated_zeropoint
-from epochfit.survey.job import Job, prepare
+from epochfit.scene.job import Job, prepare
 from epochfit.text import read_toml
 from epochfit.wavelengths import given_wavelength
 from epochfit_registry import InputError, Plugin, Registry

@@ -16,17 +16,16 @@ from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.reader import MODEL_SEPARATOR
 from epochfit.pipeline.pools import Workforce
 from epochfit.pipeline.prepared_config import CONFIG, SOURCES
-from epochfit.pipeline.preparing import ACCOUNT, STEPS, Steps, read_record
-from epochfit.pipeline.second_pass import source_columns
+from epochfit.pipeline.preparing import ACCOUNT, STEPS, Steps, read_record, read_source_columns
 from epochfit.preparation.exposure_table import write_csv
 from epochfit.preparation.placement import unit_vectors
 from epochfit.preparation.source_list import with_added
 from epochfit.preparation.transients.cells import from_sky, plan_cells, to_sky
 from epochfit.preparation.transients.vetting import Findings, Verdict, search_cell
+from epochfit.scene.job import Job
 from epochfit.sky import ARCSEC
 from epochfit.store.lock import locked
 from epochfit.store.writing import atomic_write, write_json
-from epochfit.survey.job import Job
 
 LABEL = "transient"
 # Arcsec. Its position comes from a difference, so is better than the default prior supposes.
@@ -63,7 +62,7 @@ def search_for_transients(job: Job, folder: Path, workforce: Workforce, progress
 
 def _read_sources(job: Job, folder: Path, others: str) -> Columns:
     """The source table. Unless the user has a model of that label, none is yet a transient."""
-    columns, count = source_columns(job, folder / SOURCES), len(job.survey.sources)
+    columns, count = read_source_columns(job, folder), len(job.survey.sources)
     if LABEL not in job.config.recipes:
         columns["model"] = [cell or others for cell in columns.get("model", [None] * count)]
     return columns

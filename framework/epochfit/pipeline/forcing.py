@@ -33,10 +33,11 @@ from epochfit.results.forced.shapes import Origin
 from epochfit.results.run_plugins import RunPlugins
 from epochfit.results.runs import Run
 from epochfit.results.source import plugins_of
+from epochfit.scene.footprints import footprints_of
+from epochfit.scene.job import Job, with_angular_scale
+from epochfit.scene.plan import plan_batches
+from epochfit.scene.tiles import Tile, fit_tile, plan_tiles
 from epochfit.store.export import format_of, table_writer, texts_of
-from epochfit.survey.footprints import measure_footprints
-from epochfit.survey.job import Job, with_angular_scale
-from epochfit.survey.plan import plan_batches, survey_batches
 from epochfit_registry import InputError, Plugin, Registry
 
 # Fewer draws would leave the shape's share of an error uncertain by over a quarter.
@@ -89,8 +90,8 @@ def force(
         tqdm(desc="Forcing", total=len(sources), unit=" sources", disable=not progress) as bar,
     ):
         footprints = np.empty((len(sources), 3))
-        for rows, found in _in_order(pool, _footprints, survey_batches(job)):
-            footprints[rows] = found
+        for tile, found in _in_order(pool, _footprints, plan_tiles(job)):
+            footprints[tile.rows] = found
         for batch, (table, log) in _in_order(pool, force_batch, plan_batches(job, footprints)):
             write(table)
             faults += log
@@ -166,11 +167,11 @@ def _check(origin: Origin, survey: Survey) -> None:
         model.check(survey)
 
 
-def _footprints(forcing: Forcing, rows: Array) -> Array:
+def _footprints(forcing: Forcing, tile: Tile) -> Array:
     """A source that is faint here keeps at least the pixels that its shape was found on."""
-    reach, radius, body = measure_footprints(forcing.job, rows).T
+    reach, radius, body = footprints_of(forcing.job, fit_tile(forcing.job, tile)).T
     if forcing.job.config.fit.stamp_radius is None:
-        radius = np.maximum(radius, forcing.origin.least_radii(rows) * (radius > 0))
+        radius = np.maximum(radius, forcing.origin.least_radii(tile.rows) * (radius > 0))
     return np.column_stack([reach, radius, body])
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from epochfit.survey.job import Job, with_angular_scale
+from epochfit.scene.job import Job, with_angular_scale
 
 # What the default lists have gained, and the defaults that have changed, by calibration or table.
 NEW_CALIBRATIONS, NEW_OPERATORS = {"shared_psf", "confusion"}, {"best"}

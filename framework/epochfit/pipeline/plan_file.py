@@ -12,8 +12,8 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import Survey
+from epochfit.scene.plan import Batch
 from epochfit.store.writing import atomic_write
-from epochfit.survey.plan import Batch
 from epochfit_registry import InputError
 
 PLAN = "plan.npz"

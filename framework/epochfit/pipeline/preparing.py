@@ -1,5 +1,6 @@
 """`prepare`: from frames to a configuration and its two tables, in a folder of their own."""
 
+import csv
 import hashlib
 import json
 import shutil
@@ -35,8 +36,10 @@ from epochfit.preparation.exposure_table import as_columns, exposure_rows, write
 from epochfit.preparation.pixels import Unusable, frame_title
 from epochfit.preparation.source_list import listed_columns, with_added
 from epochfit.preparation.steps import Prepared, no_frames, prepare_frames
+from epochfit.scene.job import Job
 from epochfit.store.lock import locked
 from epochfit.store.writing import atomic_write, write_json
+from epochfit.text import decode_text
 from epochfit_registry import InputError, Plugin
 
 ACCOUNT = "preparation.txt"
@@ -93,6 +96,13 @@ def read_record(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     return record if isinstance(record, dict) else {}
+
+
+def read_source_columns(job: Job, folder: Path) -> dict[str, list[Any]]:
+    """A prepared source table as it is written, but for the type of its ids."""
+    heading, *rows = csv.reader(decode_text(folder / SOURCES).splitlines(keepends=True))
+    columns = dict(zip(heading, map(list, zip(*rows, strict=True)), strict=True))
+    return columns | {heading[0]: job.survey.sources.ids.to_pylist()}
 
 
 def _refuse_foreign(folder: Path) -> None:

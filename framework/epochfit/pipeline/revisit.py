@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from epochfit.arrays import Array
-from epochfit.fitting.images import SourceImages, draw_images, stored_sketch
+from epochfit.inference.images import SourceImages, StoredFit, draw_images, stored_fit
 from epochfit.notices import warn
 from epochfit.pipeline.folder import changed_settings, with_file_digests
 from epochfit.pipeline.former_defaults import as_begun
@@ -17,10 +17,9 @@ from epochfit.results.catalog.verdicts import Verdicts
 from epochfit.results.run_plugins import RunPlugins
 from epochfit.results.runs import Run
 from epochfit.results.source import StoredSource, plugins_of
+from epochfit.scene.job import Job, prepare
+from epochfit.scene.plan import Group, plan_batches
 from epochfit.store.identity import confirm_input
-from epochfit.survey.job import Job, prepare
-from epochfit.survey.neighbours import Sketch
-from epochfit.survey.plan import Group, plan_batches
 from epochfit_registry import InputError
 
 MAX_PROBLEMS = 3  # a folder that has gone has one for every file
@@ -37,7 +36,7 @@ class Revisit:
     def verdicts(self) -> Verdicts:
         return Verdicts.of(self.store.aligned_catalog(), tuple(self.store.descriptions))
 
-    def sketches(self, rows: Array) -> dict[int, Sketch]:
+    def stored_fits(self, rows: Array) -> dict[int, StoredFit]:
         """Those of some sources that were fitted, each as its best model."""
         found, best = {}, self.verdicts.best[rows]
         for index, label in enumerate(self.verdicts.labels):
@@ -45,10 +44,10 @@ class Revisit:
             for part in self._parts(own):
                 fits = self.store.part_fits(label, part)
                 for fit in fits.filter(np.isin(fits["row"], own)).to_pylist():
-                    found[fit["row"]] = stored_sketch(self.job, label, fit)
+                    found[fit["row"]] = stored_fit(self.job, label, fit)
         return found
 
-    def spoilt(self, rows: Array) -> dict[int, list[int]]:
+    def rejected(self, rows: Array) -> dict[int, list[int]]:
         """By row: the exposures that were set aside, for any of some sources that have them."""
         found: dict[int, list[int]] = {}
         for part in self._parts(rows):
@@ -88,15 +87,15 @@ class RunImages:
         group = self._groups.get(source.entry["group"])
         if group is None or row not in group.rows:
             raise InputError(f"{self._run.folder} was grouped by another release of epochfit.")
-        sketches = {}
+        fits = {}
         # The index of a whole run is in the order of the input, so a row is a place in it.
         for other in (*group.rows.tolist(), *group.neighbours.tolist()):
             stored = source if other == row else StoredSource(source.store, other)
             if stored.fits:
                 own = stored.label(label if other == row else None)
-                sketches[other] = stored_sketch(self._job, own, stored.fits[own])
-        spoilt = [s["exposure"] for s in source.stamps.to_pylist() if s["status"] == "spoilt"]
-        return draw_images(self._job, group, row, sketches, spoilt)
+                fits[other] = stored_fit(self._job, own, stored.fits[own])
+        rejected = [s["exposure"] for s in source.stamps.to_pylist() if s["status"] == "spoilt"]
+        return draw_images(self._job, group, row, fits, rejected)
 
     def __repr__(self) -> str:
         return f"<RunImages of {self._run.folder}>"

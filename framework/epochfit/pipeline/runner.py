@@ -1,27 +1,22 @@
-"""A run from end to end: claim the folder, plan, fit what is not yet fitted, and measure."""
+"""A run from end to end: read the input, claim the folder, and do the stages that are not done."""
 
-import logging
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import json
+import shutil
+from collections.abc import Iterable, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from epochfit.arguments import whole_number
-from epochfit.arrays import Array
-from epochfit.fitting.batch import BatchResult, fit_batch
 from epochfit.notices import warn
+from epochfit.pipeline.completion import complete_sources
 from epochfit.pipeline.discovery import search_for_transients
 from epochfit.pipeline.folder import (
     CURE,
-    LOG,
     PREPARED,
-    Claim,
     changed_versions,
     claimed,
     refuse_foreign,
@@ -30,20 +25,16 @@ from epochfit.pipeline.folder import (
 )
 from epochfit.pipeline.former_defaults import as_begun, is_from_first_release
 from epochfit.pipeline.inputs import ConfigSource, Request
-from epochfit.pipeline.plan_file import PLAN, plan_digest, possible_edits, read_plan, write_plan
-from epochfit.pipeline.pools import Workforce, progress_bar
+from epochfit.pipeline.plan_file import possible_edits
+from epochfit.pipeline.pools import Workforce
 from epochfit.pipeline.preparing import plugins_for, prepare_request, read_record
-from epochfit.pipeline.second_pass import search_residuals
-from epochfit.pipeline.workers import MAX_ATTEMPTS, Pool, WorkerError, distribute
-from epochfit.results.catalog.building import write_catalog
+from epochfit.pipeline.stages import fit_survey, is_sampled, measure
 from epochfit.results.catalog.columns import check_columns
 from epochfit.results.runs import Run, open_run
+from epochfit.scene.job import Job, prepare
 from epochfit.store.identity import noise_digests
 from epochfit.store.reading import CATALOG, MANIFEST, read_manifest
-from epochfit.store.writing import part_is_done, write_manifest, write_part
-from epochfit.survey.footprints import measure_footprints
-from epochfit.survey.job import Job, prepare
-from epochfit.survey.plan import Batch, plan_batches, survey_batches
+from epochfit.store.writing import write_json, write_manifest
 from epochfit_registry import InputError, Plugin
 
 
@@ -56,6 +47,7 @@ def run(
     seed: int | None = None,
     plugins: Iterable[type[Plugin]] = (),
     progress: bool = True,
+    quick: bool = False,
 ) -> Run:
     """Fit every source and write the folder `out`, or resume the same run there.
 
@@ -63,6 +55,9 @@ def run(
     frames, or a configuration with gaps, is first prepared into `out/prepared`. The work is
     shared among `workers` local processes, or the workers of the Dask `scheduler` at that address;
     the result is the same. `plugins` are classes that are not installed, as in a notebook.
+
+    A `quick` run stops at each best fit, with Gaussian errors. A later run of that folder which is
+    not `quick` takes up its scene, and samples.
     """
     workforce, folder, plugins = Workforce(workers, scheduler), Path(out), tuple(plugins)
     seed = None if seed is None else whole_number("seed", seed, 0)
@@ -79,7 +74,7 @@ def run(
         claimed(folder, job.survey.fingerprint, settings, versions) as claim,
     ):
         if not (folder / MANIFEST).exists():
-            _write_manifest(job, settings, folder, config)
+            _write_manifest(job, settings, folder, config, quick)
             for warning in job.warnings:
                 claim.log(f"warning: {warning}")
             for note in read_manifest(folder).get("notes", ()):
@@ -87,21 +82,14 @@ def run(
         warn(edits := possible_edits(folder, job.survey))
         for warning in edits:
             claim.log(f"warning: {warning}")
-        batches = _plan(job, pool, claim, progress)
-        unfinished = {i: batch for i, batch in enumerate(batches) if not part_is_done(folder, i)}
-        if unfinished:
-            _fit(job, unfinished, pool, claim, progress)
+        quick = _begin_sampling(folder, quick)
+        if unfinished := not is_sampled(job, claim):
+            fit_survey(job, pool, claim, progress, quick)
         same_operators = _same_operators(job, read_manifest(folder))
         if unfinished or not same_operators or not (folder / CATALOG).exists():
-            with _logging_to(claim):
-                write_catalog(
-                    folder,
-                    job.config.operators,
-                    classes=plugins,
-                    found_by=job.survey.sources.found_by,
-                )
+            measure(job, claim, plugins)
             if not same_operators:
-                _write_manifest(job, settings, folder, config)
+                _write_manifest(job, settings, folder, config, quick)
     return open_run(folder, plugins=plugins)
 
 
@@ -135,28 +123,16 @@ def _read_input(
     path = prepare_request(request, folder / PREPARED, workforce, plugins, progress)
     read = partial(prepare, path, seed=seed, plugins=plugins_for(request, plugins))
     job = read()
-    job = read() if search_for_transients(job, path.parent, workforce, progress) else job
-    return path, read() if search_residuals(job, path.parent, workforce, progress) else job
-
-
-@contextmanager
-def _logging_to(claim: Claim) -> Iterator[None]:
-    """Keep the operators' tracebacks in the run's log, beside those of the fits."""
-
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            claim.log(self.format(record))
-
-    logger, handler = logging.getLogger("epochfit.results.catalog"), Handler()
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
+    if search_for_transients(job, path.parent, workforce, progress):
+        job = read()
+    detector = request.load(plugins).estimators.detector
+    if complete_sources(job, path.parent, detector, workforce, progress):
+        job = read()
+    return path, job
 
 
 def _write_manifest(
-    job: Job, settings: Mapping[str, Any], folder: Path, config: ConfigSource
+    job: Job, settings: Mapping[str, Any], folder: Path, config: ConfigSource, quick: bool
 ) -> None:
     is_old = (folder / MANIFEST).exists() and is_from_first_release(read_manifest(folder))
     check_columns(job.descriptions.values(), job.config.operators)
@@ -173,75 +149,20 @@ def _write_manifest(
         if isinstance(config, Mapping)
         else read_record(Path(config).parent).get("notes", ()),
         noise_digests=() if is_old else noise_digests(job.survey),
+        quick=quick,
     )
 
 
-def _plan(job: Job, pool: Pool, claim: Claim, progress: bool) -> Sequence[Batch]:
-    """The batches: those of the stored plan, if this run has one."""
-    if (claim.folder / PLAN).exists():
-        footprints, digest = read_plan(claim.folder)
-        batches = plan_batches(job, footprints)
-        if digest != plan_digest(batches):
-            raise InputError(f"{claim.folder} was begun by another release of epochfit. {CURE}")
-        return batches
-    if any((claim.folder / "stamps").glob("*.parquet")):
-        raise InputError(f"{claim.folder} has results but no {PLAN}, so cannot be resumed. {CURE}")
-    footprints = np.empty((len(job.survey.sources), 3))
-    pending = dict(enumerate(survey_batches(job)))
-    with progress_bar("Surveying", len(footprints), 0, progress) as bar:
-        for index, found in distribute(pool, measure_footprints, dict(pending), claim.log):
-            footprints[pending.pop(index)] = found
-            bar.update(len(found))
-    _refuse_lost(job, list(pending.values()), claim)
-    batches = plan_batches(job, footprints)
-    write_plan(claim.folder, footprints, batches)
-    return batches
-
-
-def _fit(job: Job, batches: Mapping[int, Batch], pool: Pool, claim: Claim, progress: bool) -> None:
-    pending = {index: batch.rows for index, batch in batches.items()}
-    total, faults = len(job.survey.sources), 0
-    items = {item[0]: item for item in batches.items()}
-    with progress_bar("Fitting", total, total - sum(map(len, pending.values())), progress) as bar:
-        for index, result in distribute(pool, partial(_fit_part, claim), items, claim.log):
-            if result is not None:
-                for entry in result.log:
-                    claim.log(entry)
-                faults += len(result.log)
-                _write_once(claim, index, result)
-            bar.update(len(pending.pop(index)))
-    if faults:
-        warnings.warn(f"{claim.folder / LOG} has the tracebacks of {faults} faults.", stacklevel=3)
-    _refuse_lost(job, list(pending.values()), claim)
-
-
-def _fit_part(claim: Claim, job: Job, item: tuple[int, Batch]) -> BatchResult | None:
-    """Fit a batch on a worker, and return it unless the worker could write it.
-
-    One process cannot compress the samples of a whole cluster, so workers write what they can.
-    The parent alone keeps the log and reports a full disk.
-    """
-    index, batch = item
-    result = fit_batch(job, batch)
-    with suppress(OSError):
-        if not result.log and claim.holds():
-            _write_once(claim, index, result)
-            return None
-    return result
-
-
-def _write_once(claim: Claim, index: int, result: BatchResult) -> None:
-    # A worker may have died after writing this part, and before saying so.
-    if not part_is_done(claim.folder, index):
-        write_part(claim.folder, index, result.samples, result.fits, result.stamps)
-
-
-def _refuse_lost(job: Job, lost: Sequence[Array], claim: Claim) -> None:
-    """Stop, if there are batches of rows that no worker survived."""
-    if lost:
-        ids = job.survey.sources.ids.take(np.concatenate(lost)).to_pylist()
-        claim.log(f"No worker survived the batches of these sources: {', '.join(map(str, ids))}")
-        raise WorkerError(
-            f"{len(ids)} sources are in batches that killed {MAX_ATTEMPTS} workers each, for want "
-            f"of memory or by a plugin's crash. {claim.folder / LOG} lists them."
-        )
+def _begin_sampling(folder: Path, quick: bool) -> bool:
+    """Clear a quick run's results, if samples are now wanted. Returns whether the run is still a
+    quick one: samples are never given up for best fits."""
+    manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
+    if quick or not manifest.pop("quick", False):
+        return bool(manifest.get("quick"))
+    # A part is done only while it has its stamps, so those go first.
+    for name in ("stamps", "fits", "samples"):
+        if (folder / name).exists():
+            shutil.rmtree(folder / name)
+    (folder / CATALOG).unlink(missing_ok=True)
+    write_json(manifest, folder / MANIFEST)
+    return False

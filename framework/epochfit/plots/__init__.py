@@ -1,6 +1,6 @@
 """The report's plots. Each draws on the axes or figure that it is given, and never uses pyplot."""
 
-from epochfit.fitting.images import SourceImages
+from epochfit.inference.images import SourceImages
 from epochfit.pipeline.revisit import RunImages
 from epochfit.plots.corner import plot_corner
 from epochfit.plots.images import plot_images

@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from epochfit.arguments import whole_number
 from epochfit.arrays import Array
-from epochfit.fitting.images import SourceImages
+from epochfit.inference.images import SourceImages
 from epochfit.plots.style import INK, PLAIN, WARNING
 from epochfit_registry import InputError, suggest
 

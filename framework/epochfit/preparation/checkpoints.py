@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from epochfit.fitting.unlisted import Searched
 from epochfit.interfaces.surface import Surface
 from epochfit.preparation.detection import Detections
 from epochfit.preparation.extraction import Extraction
@@ -14,12 +13,16 @@ from epochfit.preparation.frame_detections import FrameDetections
 from epochfit.preparation.frame_files import PixelCells
 from epochfit.preparation.measurement import Measurement
 from epochfit.preparation.pixels import Levels, Unusable
+from epochfit.scene.best_fits import BestFits
+from epochfit.scene.completing import Completed
 from epochfit.store.writing import atomic_write
 
 FORMAT = "2"  # Checkpoints of another format are discarded, and their steps are run again.
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
+        BestFits,
+        Completed,
         FrameDetections,
         Detections,
         Extraction,
@@ -29,7 +32,7 @@ _KINDS: dict[str, Any] = {
         Surface,
         Unusable,
     )
-} | {"Searched": Searched}
+}
 
 
 def save(result: Any, path: Path) -> None:

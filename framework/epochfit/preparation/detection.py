@@ -9,14 +9,18 @@ from scipy.interpolate import make_interp_spline
 
 from epochfit.arrays import Array
 from epochfit.estimation.drawing import draw_points
-from epochfit.interfaces.detector import DetectionImage, Detector
+from epochfit.interfaces.detector import (
+    DetectionImage,
+    Detector,
+    checked_detections,
+    excess_scatter,
+)
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.kernels.jit import kernel
 from epochfit.preparation.pixels import Levels, read_pixels
 from epochfit.preparation.placement import Placement
 from epochfit.preparation.tiles import Tile
-from epochfit_registry import InputError
+from epochfit.render.jit import kernel
 
 LIT = 5.0  # σ, from which a pixel's weight may have been lowered by its own light
 BRIGHT = 30.0  # σ. A masked pixel among others this bright is in a star's core, and is filled.
@@ -107,10 +111,7 @@ def detect(
         crowds += [(n, level, np.count_nonzero(worth)) for n in numbers]
     seeing = float(np.median([calibrated[n].seeing for n in tile.frames])) / tile.tiling.scale
     image = DetectionImage(bands, flux * unit, weight / unit**2, seeing)
-    pixels = np.asarray(detector.detect(image), float)
-    if pixels.size and (pixels.shape[1:] != (2,) or not np.isfinite(pixels).all()):
-        raise InputError(f"the detector '{detector.name}' must return finite pixels (source, 2).")
-    pixels = pixels.reshape(-1, 2)
+    pixels = checked_detections(detector, image)
     sky = tile.to_sky(pixels)
     own = tile.owns(sky)
     snr = (flux * weight).sum(axis=0) / np.sqrt(weight.sum(axis=0).clip(1e-30))
@@ -124,12 +125,6 @@ def _confusion(fluxes: Array, fwhm: float) -> float:
     points do, in this seeing."""
     scatter = np.ptp(np.quantile(fluxes[:: len(fluxes) // 2**19 + 1], [0.16, 0.84])) / 2
     return float(scatter / (np.sqrt(2 * np.pi) * fwhm / FWHM_PER_SIGMA))
-
-
-def excess_scatter(snr: Array, covered: Array) -> float:
-    """The scatter of a S/N image on its faint side, where sources do not reach; at least 1."""
-    sample = snr[covered][:: snr.size // 2**19 + 1]
-    return max(float(np.ptp(np.quantile(sample, [0.0668, 0.3085]))), 1.0) if len(sample) else 1.0
 
 
 def _grain(snr: Array, covered: Array, fwhm: float) -> float:

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
 from epochfit.estimation.filters import local_maxima
-from epochfit.kernels.moments import adaptive_moments
+from epochfit.render.moments import adaptive_moments
 
 MAX_DETECTIONS = 20_000
 # Pixels. A cosmic ray is no wider than this across its track, and no recorded PSF is narrower.

@@ -10,8 +10,8 @@ from epochfit.interfaces.reader import Frames
 from epochfit.preparation.matching import match_points
 from epochfit.preparation.placement import to_angles
 from epochfit.preparation.registration import Registration
+from epochfit.scene.job import MAS_A_YEAR
 from epochfit.sky import from_plane, to_plane
-from epochfit.survey.job import MAS_A_YEAR
 from epochfit_registry import InputError
 
 # Catalogues write 0, 99 or −999 for a magnitude that is unknown. No usable star is outside these.

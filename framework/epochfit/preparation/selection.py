@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
 from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.kernels.moments import adaptive_moments
 from epochfit.preparation.extraction import Extraction
 from epochfit.preparation.frame_detections import (
     LEAST_STAR_SNR,
@@ -19,6 +18,7 @@ from epochfit.preparation.frame_detections import (
     stellar_locus,
 )
 from epochfit.preparation.registration import Registration
+from epochfit.render.moments import adaptive_moments
 
 # A frame's PSF is fitted to this many stars a megapixel, within these limits.
 STARS_PER_MEGAPIXEL, FEWEST, MOST = 40, 26, 250

@@ -12,8 +12,8 @@ from epochfit.arrays import Array
 from epochfit.interfaces.reader import Frames, Sources
 from epochfit.preparation.detection import Detections
 from epochfit.preparation.placement import Placement, unit_vectors
+from epochfit.scene.job import MAS_A_YEAR
 from epochfit.sky import ARCSEC, from_plane
-from epochfit.survey.job import MAS_A_YEAR
 
 LEAST_RADIUS = 2.0  # FWHM: how far a listed source's fit reaches, however faint it is
 SAME_PLACE = 0.05  # arcsec

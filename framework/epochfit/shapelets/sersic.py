@@ -27,18 +27,31 @@ _PSF_SIGMAS = np.geomspace(0.006, 2.0, 9)
 # Below an index of 0.5 some fluxes are negative. This keeps them from cancelling one another.
 _RIDGE = 3e-5
 _CONSTRAINT_WEIGHT = 10.0
+# The series carries on smoothly a little past each end, where a derivative may step. It is
+# interpolated among so many nodes, which leaves it right to 1e-6.
+_REACH, _NODES = 1.01, 4000
 _LOG_RANGE = np.log(INDEX_RANGE)
 
 
 def sersic_gaussians(index: Array) -> tuple[Array, Array]:
     """The deviations and the fluxes, each (draw, Gaussian), for `index` (draw,) from 0.4 to 6."""
     place = (2 * np.log(index) - _LOG_RANGE.sum()) / (_LOG_RANGE[1] - _LOG_RANGE[0])
-    if not (np.abs(place) < 1 + 1e-2).all():
+    if not (np.abs(place) < _REACH).all():
         raise ValueError("the Sérsic index must be from {} to {}".format(*INDEX_RANGE))
+    nodes, steps = _interpolated()
+    place = (place + _REACH) / (2 * _REACH) * (_NODES - 1)
+    node = place.astype(int)
+    found = nodes[node] + (place - node)[:, None] * steps[node]
+    return found[:, :_GAUSSIANS].copy(), found[:, _GAUSSIANS:].copy()
+
+
+@cache
+def _interpolated() -> tuple[Array, Array]:
+    """The deviations and the fluxes at evenly spaced nodes, and the steps from each to the next."""
     log_sigmas, fluxes = _table()
-    # The series carries on smoothly a little past each end, where a derivative may step.
-    terms = np.cos(np.arccos(place + 0j)[:, None] * np.arange(len(fluxes))).real
-    return np.exp(terms[:, : len(log_sigmas)] @ log_sigmas), terms @ fluxes
+    terms = chebvander(np.linspace(-_REACH, _REACH, _NODES), len(fluxes) - 1)
+    nodes = np.hstack([np.exp(terms[:, : len(log_sigmas)] @ log_sigmas), terms @ fluxes])
+    return nodes, np.diff(nodes, axis=0)
 
 
 @cache

@@ -153,12 +153,13 @@ def write_manifest(
     n_sources: int | None = None,
     noise_digests: Sequence[Sequence[str]] = (),
     notes: Sequence[str] = (),
+    quick: bool = False,
 ) -> None:
     """Write `run.json`.
 
     `settings["calibrations"]`, if present, lists each one's `selection()`. `n_sources` lets
     a later reader tell that the run is unfinished, and each exposure's `noise_digests` that
-    another run has it too. `notes` are for the summary.
+    another run has it too. `notes` are for the summary. A `quick` run has only best fits.
     """
     models = list(descriptions.values() if isinstance(descriptions, Mapping) else descriptions)
     manifest = {
@@ -186,6 +187,7 @@ def write_manifest(
         "models": {model.label: json.loads(model.to_json()) for model in models},
         "derived": [],
         "notes": list(notes),
+        **({"quick": True} if quick else {}),
     }
     write_json(manifest, Path(folder) / MANIFEST)
 

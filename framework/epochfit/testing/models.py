@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.core.member import Member, Placement, Pose
-from epochfit.core.space import StandardSpace
 from epochfit.interfaces.model import FourierModel, Model
 from epochfit.interfaces.stamp import Stamp
+from epochfit.likelihood.member import Member, ParameterValues, Placement
+from epochfit.likelihood.space import StandardSpace
 from epochfit.testing.parameters import check_guesses, check_parameters
 from epochfit.testing.stacks import STAR_FLUX, VARIED, View, draw_values, make_stack, stamps_of
 from epochfit.testing.trial import DAYS, EPOCH, Fault, Trial, require, same, shaped
@@ -246,7 +246,7 @@ class _Bench:
         mix = np.random.default_rng(0).uniform(0.5, 1, (len(stack), len(self.model.flux)))
         plain = np.array([self.draw(stamp, self.values[:1])[0] for stamp in stamps_of(stack)])
         plain = np.einsum("ecyx,ec->eyx", plain, mix).reshape(len(stack), -1)
-        fast = member.image(stack, Pose(self.values[0], mix))
+        fast = member.image(stack, ParameterValues(self.values[0], mix))
         error = np.max(np.abs(fast - plain).sum(axis=1) / np.abs(plain).sum(axis=1))
         require(
             error < TOLERANCE,

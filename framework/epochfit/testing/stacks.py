@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.core.space import StandardSpace
 from epochfit.interfaces.parameter import Parameter
 from epochfit.interfaces.psf import PsfStack, fit_psf
 from epochfit.interfaces.reader import ExposureInfo, PsfImage
 from epochfit.interfaces.stack import Stack
 from epochfit.interfaces.stamp import Stamp
+from epochfit.likelihood.space import StandardSpace
 from epochfit.simulate import CENTRE, NOISE
 from epochfit.testing.trial import Trial
 

@@ -22,10 +22,6 @@ class Freeform(ShapeletModel):
     def compound(self) -> Basis:
         return _basis(self.order)
 
-    @property
-    def has_rigid_frame(self) -> bool:
-        return True
-
     def start(self, stack: Stack) -> Array:
         return guesses_near_light(stack, super().start(stack))
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import lgamma
+from math import ceil, lgamma
 from typing import Self
 
 import numpy as np
 
-from epochfit.plugin import Array, Peak, effective_size, normalized
+from epochfit.plugin import Array, Peak, effective_size, kernel, normalized
 
 # Degrees of freedom: tails that cover a skewed peak, for a few per cent of the efficiency.
 FREEDOM = 8.0
@@ -58,7 +58,7 @@ class Mixture:
 
     def log_density(self, points: Array) -> Array:
         """(point,)."""
-        return log_sum(self._log_terms(points)[0])
+        return np.log(self._densities(np.ascontiguousarray(points.T)).sum(axis=0) + 1e-300)
 
     def refitted(self, points: Array, weights: Array, rng: np.random.Generator) -> "Mixture":
         """A mixture fitted to weighted points by expectation and maximisation.
@@ -66,8 +66,9 @@ class Mixture:
         It has as many components as the points can support, starting from these.
         """
         keep = weights > 1e-4 * weights.max()
-        points, weights = points[keep], weights[keep] / weights[keep].sum()
-        size, n = effective_size(weights), points.shape[1]
+        # With the points along the last axis, each step is one long loop.
+        points, weights = np.ascontiguousarray(points[keep].T), weights[keep] / weights[keep].sum()
+        size, n = effective_size(weights), len(points)
         mixture = self._step(points, weights, size)
         wanted = int(np.clip(size / (5 * n + 5), 1, MAX_COMPONENTS))
         for _ in range(min(wanted - len(mixture.shares), 3)):
@@ -79,7 +80,9 @@ class Mixture:
     @property
     def _freedom(self) -> float:
         # One radial factor scales every dimension, so its tails cost more in many.
-        return max(FREEDOM, 1.5 * self.means.shape[1])
+        n = self.means.shape[1]
+        # The density's power is then a whole number, which needs no logarithm.
+        return 2 * ceil((max(FREEDOM, 1.5 * n) + n) / 2) - n
 
     @cached_property
     def _roots(self) -> Array:
@@ -89,26 +92,25 @@ class Mixture:
     def _whiteners(self) -> Array:
         return np.linalg.inv(self._roots)
 
-    def _log_terms(self, points: Array) -> tuple[Array, Array]:
-        """Each component's share of the density, and its squared distance; (component, point)."""
-        n, freedom = points.shape[1], self._freedom
-        # With the points along the last axis, each step is one long loop.
-        whitened = self._whiteners @ (np.ascontiguousarray(points.T) - self.means[..., None])
-        square = np.square(whitened, out=whitened).sum(axis=1)
+    def _densities(self, points: Array) -> Array:
+        """(component, point): each one's share of the density at `points` (dimension, point)."""
+        n, freedom = len(points), self._freedom
         norm = lgamma((freedom + n) / 2) - lgamma(freedom / 2) - n / 2 * np.log(freedom * np.pi)
-        volume = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1)
-        front = np.log(self.shares) + norm - volume
-        return front[:, None] - (freedom + n) / 2 * np.log1p(square / freedom), square
+        heights = self.shares * np.exp(norm) * np.diagonal(self._whiteners, 0, 1, 2).prod(axis=1)
+        return _student_densities(points, self.means, self._whiteners, heights, int(freedom))
+
+    def _owned(self, points: Array, weights: Array) -> Array:
+        """(component, point): each point's weight, shared out among the components."""
+        densities = self._densities(points)
+        return densities * (weights / (densities.sum(axis=0) + 1e-300))
 
     def _step(self, points: Array, weights: Array, size: float) -> "Mixture":
-        n = points.shape[1]
-        terms, _ = self._log_terms(points)
-        owned = weights * np.exp(terms - log_sum(terms))
+        n, owned = len(points), self._owned(points, weights)
         alive = owned.sum(axis=1) > 2e-3
         owned, old = owned[alive], self.scales[alive]
         shares = owned.sum(axis=1)
-        means = owned @ points / shares[:, None]
-        offsets = np.ascontiguousarray(points.T) - means[..., None]
+        means = owned @ points.T / shares[:, None]
+        offsets = points - means[..., None]
         # The scale is set to the points' covariance, so the Student is a little wider than they.
         scatter = offsets * owned[:, None] @ offsets.mT / shares[:, None, None]
         # Few points underestimate a width, so the old one counts for as many as the dimension.
@@ -119,16 +121,43 @@ class Mixture:
     def _split(self, points: Array, weights: Array, rng: np.random.Generator) -> "Mixture":
         """Split the largest component along the direction in which its points are most skewed."""
         k = int(self.shares.argmax())
-        terms, square = self._log_terms(points)
-        owned = weights * np.exp(terms[k] - log_sum(terms))
-        whitened = np.linalg.solve(self._roots[k], (points - self.means[k]).T)
-        skew = whitened @ (owned * square[k]) + 1e-9 * rng.standard_normal(len(whitened))
+        whitened = self._whiteners[k] @ (points - self.means[k, :, None])
+        skew = whitened @ (self._owned(points, weights)[k] * np.square(whitened).sum(axis=0))
+        skew += 1e-9 * rng.standard_normal(len(whitened))
         step = 0.7 * self._roots[k] @ skew / np.linalg.norm(skew)
         shares = np.append(self.shares, self.shares[k] / 2)
         means = np.vstack([self.means, self.means[k] + step])
         scales = np.concatenate([self.scales, self.scales[k, None] - np.outer(step, step)])
         shares[k], means[k], scales[k] = shares[-1], means[k] - step, scales[-1]
         return Mixture(shares, means, scales)
+
+
+@kernel
+def _student_densities(
+    points: Array, means: Array, whiteners: Array, heights: Array, freedom: int
+) -> Array:
+    """(component, point), for `points` (dimension, point) and lower triangular `whiteners`."""
+    n, count = points.shape
+    out, whitened, base = np.empty((len(means), count)), np.empty(count), np.empty(count)
+    for k in range(len(means)):
+        density = out[k]
+        for p in range(count):
+            density[p], base[p] = heights[k], freedom
+        for i in range(n):
+            for p in range(count):
+                whitened[p] = 0.0
+            for j in range(i + 1):
+                along, factor, mean = points[j], whiteners[k, i, j], means[k, j]
+                for p in range(count):
+                    whitened[p] += factor * (along[p] - mean)
+            for p in range(count):
+                base[p] += whitened[p] * whitened[p]
+        for p in range(count):
+            base[p] = freedom / base[p]
+        for _ in range((freedom + n) // 2):
+            for p in range(count):
+                density[p] *= base[p]
+    return out
 
 
 def log_sum(terms: Array) -> Array:

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 from epochfit.pipeline import runner
 from epochfit.plugin import Exposure
-from epochfit.survey import plan
+from epochfit.scene import plan
 from epochfit_plugins.readers.tables import Tables
 
 

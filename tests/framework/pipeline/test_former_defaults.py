@@ -11,7 +11,7 @@ import epochfit
 from epochfit.pipeline.folder import changed_settings
 from epochfit.pipeline.former_defaults import as_begun
 from epochfit.plots import RunImages
-from epochfit.survey.job import prepare
+from epochfit.scene.job import prepare
 from galsim_survey import Visit, listed, observe
 
 FORMER = {

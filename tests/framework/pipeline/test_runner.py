@@ -16,7 +16,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 
-from epochfit.pipeline import pools, runner
+from epochfit.pipeline import pools, stages
 from epochfit.pipeline.folder import Claim, changed_settings
 from epochfit.pipeline.workers import WorkerError
 from epochfit.simulate import simulate_survey
@@ -149,10 +149,10 @@ def test_a_full_disk_loses_only_the_batch_in_hand(run, survey, serial, finished)
 def test_a_batch_that_no_worker_survives_is_named_and_the_rest_are_kept(
     run, survey, out, monkeypatch
 ):
-    def fit_batch(job, batch, fit=runner.fit_batch):
+    def fit_batch(job, batch, scene, quick, fit=stages.fit_batch):
         if 2 in batch.rows:
             raise MemoryError
-        return fit(job, batch)
+        return fit(job, batch, scene)
 
     class Fragile(pools.InProcess):
         def submit(self, task, item):
@@ -163,7 +163,7 @@ def test_a_batch_that_no_worker_survives_is_named_and_the_rest_are_kept(
                 future.set_exception(error)
                 return future
 
-    monkeypatch.setattr(runner, "fit_batch", fit_batch)
+    monkeypatch.setattr(stages, "fit_batch", fit_batch)
     monkeypatch.setattr(pools, "InProcess", lambda job: Fragile(job, (MemoryError,)))
     with pytest.raises(WorkerError, match=r"run\.log lists them"):
         run(survey, out, {"models": {"star": "point"}})
@@ -172,10 +172,10 @@ def test_a_batch_that_no_worker_survives_is_named_and_the_rest_are_kept(
 
 
 def test_tracebacks_are_logged(run, survey, out, monkeypatch):
-    def fit_batch(job, batch, fit=runner.fit_batch):
-        return replace(fit(job, batch), log=[f"Traceback of row {batch.rows[0]}"])
+    def fit_batch(job, batch, scene, quick, fit=stages.fit_batch):
+        return replace(fit(job, batch, scene), log=[f"Traceback of row {batch.rows[0]}"])
 
-    monkeypatch.setattr(runner, "fit_batch", fit_batch)
+    monkeypatch.setattr(stages, "fit_batch", fit_batch)
     with pytest.warns(UserWarning, match=r"run\.log"):
         run(survey, out, {"models": {"star": "point"}})
     assert (out / "run.log").read_text().count("Traceback of row") == SOURCES
@@ -268,14 +268,14 @@ def test_other_inputs_are_refused(run, finished, tmp_path):
 
 
 def test_other_batches_are_refused(run, survey, finished, monkeypatch):
-    plan = runner.plan_batches
-    monkeypatch.setattr(runner, "plan_batches", lambda *given: plan(*given)[::-1])
+    plan = stages.plan_batches
+    monkeypatch.setattr(stages, "plan_batches", lambda *given: plan(*given)[::-1])
     with pytest.raises(InputError, match="another release"):
         run(survey, finished)
 
 
 def test_parts_without_their_plan_are_refused(run, survey, finished):
-    (finished / runner.PLAN).unlink()
+    (finished / stages.PLAN).unlink()
     with pytest.raises(InputError, match="cannot be resumed"):
         run(survey, finished)
 

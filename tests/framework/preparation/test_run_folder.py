@@ -1,7 +1,5 @@
 """`run` on bare frames."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -11,9 +9,8 @@ from scipy.ndimage import gaussian_filter
 
 import epochfit
 from bare_frames import Shot, expose, read_csv, stars_at
-from epochfit.fitting.unlisted import NEW
 from epochfit.init_config import write_config
-from epochfit.pipeline.second_pass import without_repeats
+from epochfit.pipeline.completion import is_repeat
 from galsim_survey import listed
 from ordinary_sky import CENTRE
 
@@ -36,13 +33,10 @@ def test_a_blend_is_completed_from_the_residuals(frames, stars, tmp_path):
     assert epochfit.run(folder, tmp_path / "out", progress=False).catalog.equals(run.catalog)
 
 
-def test_a_source_that_two_groups_find_is_added_once():
-    sources = SimpleNamespace(positions=np.array([[0.0, 0.0], [20.0, 0.0]]), pixel_scale=0.2)
-    moved, first, again, on_listed = [0, 4, 0], [NEW, 10, 0], [NEW, 10.5, 0], [NEW, 19, 0]
-    where_it_was = [NEW, 0, 0]
-    found = np.c_[[moved, first, again, on_listed, where_it_was], np.full(5, 0.6)]
-    assert without_repeats(sources, found)[:, :3].tolist() == [moved, first, where_it_was]
-    assert not len(without_repeats(sources, found[:0]))
+def test_a_source_that_two_tiles_find_is_added_once():
+    first, again, apart = [10.0, 0, 0], [10.5, 0, 0], [12.0, 0, 0]
+    assert is_repeat(np.array([first, again, apart]), np.full(3, 0.6)).tolist() == [0, 1, 0]
+    assert not len(is_repeat(np.zeros((0, 3)), np.zeros(0)))
 
 
 def test_a_light_curve_in_a_crowd_follows_the_star_and_not_the_seeing(tmp_path):
@@ -77,18 +71,6 @@ def test_what_init_leaves_empty_is_measured_and_check_says_so(frames, stars, tmp
         assert "lacks noise, psf" in epochfit.check(source)
     catalog = epochfit.run(config, tmp_path / "out", progress=False).catalog
     assert catalog["best_model"].to_pylist() == ["star"] * len(stars.flux)
-
-
-def test_a_search_of_the_residuals_that_fails_says_so(frames, tmp_path, monkeypatch):
-    def fail(*_):
-        raise FloatingPointError("only in the search")
-
-    monkeypatch.setattr("epochfit.fitting.unlisted._best_peak", fail)
-    config = {"exposures": frames({}), "models": {"star": "point"}}
-    with pytest.warns(UserWarning, match="residuals that raised an exception"):
-        run = epochfit.run(config, tmp_path / "out", progress=False)
-    assert "Sources may be missing" in run.summary()
-    assert "only in the search" in (run.folder / "prepared/preparation.txt").read_text()
 
 
 @pytest.mark.parametrize("nebula", [0, 60])

@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import epochfit
+from epochfit.scene.source import Source
 from galsim_survey import column, listed, observe, pulls, random_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -20,8 +21,15 @@ def forced(run, config, path):
     return pq.read_table(epochfit.force(run, config, path, progress=False)).sort_by("id")
 
 
-def test_a_galaxy_that_ran_away_does_not_spoil_its_neighbours(tmp_path):
-    """In the run it took up a sky that was wrong. The new exposures show a source in its place."""
+def test_a_galaxy_that_ran_away_does_not_spoil_its_neighbours(tmp_path, monkeypatch):
+    """In the run it took up a sky that was wrong, as one may have in any stored run. The new
+    exposures show a source in its place."""
+    background = Source.background
+
+    def unseen_by_galaxies(source, *pixels):
+        return 0.0 if source.rules.may_be_galaxy else background(source, *pixels)
+
+    monkeypatch.setattr(Source, "background", unseen_by_galaxies)
     rng, fluxes = np.random.default_rng(0), np.array([3000.0, 300, 500, 2000])
     offsets = np.array([[0, 0], [2.5, 0], [0, -3], [-3.5, 1]])
     config = {

@@ -4,7 +4,7 @@ import galsim
 import numpy as np
 import pytest
 
-from epochfit.fitting.batch import fit_batch
+from epochfit.inference.batch import fit_batch
 from epochfit.plugin import Calibration, Mode
 from fields import catalog_of, rms
 from galsim_survey import column, grid, listed, observe, pulls, random_visits
@@ -75,9 +75,9 @@ def test_a_mode_may_come_and_go_with_the_photon_noise():
     seen, rng = {}, np.random.default_rng(3)
     exposures = observe([galsim.DeltaFunction(flux=1e4)], ORIGIN, random_visits(rng, 2), rng)
     exposures = [row | {"gain": 2.0} for row in exposures]
-    job, (batch,) = planned(
+    job, (batch,), scene = planned(
         exposures, listed(ORIGIN), [Fickle], models=STAR, calibrations=["fickle"]
     )
-    result = fit_batch(job, batch)
+    result = fit_batch(job, batch, scene)
     assert not result.log
     assert result.fits["star"]["best_coefficients"][0].as_py() == pytest.approx([1e4], rel=0.03)

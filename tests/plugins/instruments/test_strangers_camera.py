@@ -2,7 +2,7 @@ import pytest
 from astropy.table import Table
 
 from epochfit.plugin import InputError, Instrument, Observation
-from epochfit.survey.job import prepare
+from epochfit.scene.job import prepare
 from epochfit.testing import check
 from epochfit_plugins.readers import read_table
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from epochfit.core.space import StandardSpace
+from epochfit.likelihood.space import StandardSpace
 from epochfit.plugin import InputError, Layout, Parameter
 from epochfit_plugins.models.sersic import INDEX, Sersic
 from epochfit_plugins.priors.broad import Broad

@@ -9,7 +9,7 @@ from astropy.table import Table
 import epochfit
 from epochfit.plugin import POSITION, FourierModel, InputError, Parameter
 from galsim_survey import Visit, column, listed, observe, pulls, random_visits
-from scenes import scenes_of
+from scenes import problems_of
 
 ORIGIN, START = np.zeros((1, 2)), 60000.0
 
@@ -78,7 +78,7 @@ def test_stamps_follow_an_asteroid_past_a_star(tmp_path):
     sources = listed(np.array([[0.2, -0.1], star]), model=["asteroid", "star"])
     sources = with_rates(sources, [rate + np.array([0.5, -0.7]), [0, 0]])
     models = {"asteroid": "trail", "star": "point"}
-    moving, still = scenes_of(exposures, sources, models=models)
+    moving, still = problems_of(exposures, sources, models=models)
     assert moving.stack.pixels.size < 3 * still.stack.pixels.size
     config = {"exposures": exposures, "sources": sources, "models": models}
     run = epochfit.run(config, tmp_path, progress=False)

@@ -14,8 +14,8 @@ from epochfit.interfaces.psf import FWHM_PER_SIGMA, fit_psf
 from epochfit.interfaces.reader import Exposure, ExposureInfo, WholeExposure
 from epochfit.preparation import tiles
 from epochfit.preparation.placement import GRID_CENTRE
+from epochfit.scene.job import Job
 from epochfit.sky import from_plane, local_axes, to_plane
-from epochfit.survey.job import Job
 
 SIDE, MARGIN = 208, 24  # in the cell's own pixels
 SAMPLING = 3.5  # A cell needs no more pixels than this across the FWHM.

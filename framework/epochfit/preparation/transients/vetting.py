@@ -10,8 +10,8 @@ from epochfit.arrays import Array
 from epochfit.preparation.transients.cells import Cell, View
 from epochfit.preparation.transients.differences import find_candidates, runs
 from epochfit.preparation.transients.scene import BandScene, Stamp, ridged
+from epochfit.scene.job import Job
 from epochfit.sky import from_plane
-from epochfit.survey.job import Job
 
 # In units of the seeing: the radius of the pixels, how far the static sky's nodes go beyond it,
 # and their spacing.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
-from epochfit.fitting.thresholds import THRESHOLDS, position_limit
 from epochfit.interfaces.format import Description
 from epochfit.interfaces.parameter import POSITION, Parameter
 from epochfit.results.analysis.draws import SourceDraws
+from epochfit.scene.positions import TOWARDS_NEIGHBOUR, position_limit
 from epochfit.sky import ARCSEC, local_axes
 from epochfit.store.reading import Store
 
@@ -61,7 +61,7 @@ class PositionLimits:
         scale, separation = default.sigma / POSITION[0].sigma, self._separation(source)
         if before is not None:
             # The nearest source may not overlap this one, or a saved selection may lack it.
-            implied = limit * before / THRESHOLDS.towards_neighbour
+            implied = limit * before / TOWARDS_NEIGHBOUR
             separation = min(
                 (separation, np.inf, implied),
                 key=lambda own: round(abs(position_limit(before, own, stamp, scale) - limit), 2),

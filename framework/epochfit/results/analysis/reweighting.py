@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.core.space import StandardSpace
 from epochfit.flags import Flag
 from epochfit.interfaces.format import Description
 from epochfit.interfaces.samples import Samples
 from epochfit.interfaces.weights import normalized, pareto_k
+from epochfit.likelihood.space import StandardSpace
 from epochfit.results.analysis.draws import MIN_ESS, SourceDraws, Step, unpack
 from epochfit.results.analysis.position_limit import PositionLimits
 from epochfit.results.analysis.priors import FullPrior, flattened

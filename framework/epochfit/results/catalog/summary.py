@@ -41,6 +41,10 @@ def summarize_run(store: Store, zeropoints: pa.Table) -> str:
         )
     if len(suspects) > MAX_LISTED:
         lines.append("  and more, in `run.zeropoints`")
+    if store.manifest.get("quick"):
+        lines.append(
+            "These are best fits with Gaussian errors. Run again without --quick to sample."
+        )
     return "\n".join([*lines, *store.manifest.get("notes", ())])
 
 

@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.core.linearization import Linearization, linearize, settle
-from epochfit.core.member import Member, Pose
-from epochfit.core.nuisance import Nuisance
 from epochfit.interfaces.calibration import Calibration
 from epochfit.interfaces.stack import Stack
+from epochfit.likelihood.linearization import Linearization, converge_offsets, linearize
+from epochfit.likelihood.member import Member, ParameterValues
+from epochfit.likelihood.nuisance import Nuisance
 from epochfit.results.forced.shapes import Shapes
 
 # The calibrations' effects scale with the flux, so it is found this often before it is final.
@@ -50,30 +50,32 @@ def fit_amplitudes(
 ) -> Amplitudes:
     """Fit all the members' fluxes at once. `ids` are those of the group."""
     nuisance = Nuisance.of(calibrations, stack)
-    about, poses = linearize(stack, nuisance), list[Pose]()
+    linearization, poses = linearize(stack, nuisance), list[ParameterValues]()
     central = [own.coefficients(stack.bands)[:, own.central] for own in shapes]
     for _ in range(ROUNDS):
-        found = _fit(about, members, shapes, poses, central, ids, every_draw=False)
+        found = _fit(linearization, members, shapes, poses, central, ids, every_draw=False)
         poses = [
-            Pose(own.values[own.central], unit * flux[:, None])
+            ParameterValues(own.values[own.central], unit * flux[:, None])
             for own, unit, flux in zip(shapes, central, found.flux.T, strict=True)
         ]
         light = (found.flux[:, None] @ found.templates).reshape(stack.pixels.shape)
         noisier = stack.with_photon_noise(light)
-        about = settle(linearize(noisier, nuisance, members, poses, about.next_expansion))
-    return _fit(about, members, shapes, poses, central, ids, every_draw=True)
+        linearization = converge_offsets(
+            linearize(noisier, nuisance, members, poses, linearization.next_expansion)
+        )
+    return _fit(linearization, members, shapes, poses, central, ids, every_draw=True)
 
 
 def _fit(
-    about: Linearization,
+    linearization: Linearization,
     members: Sequence[Member],
     shapes: Sequence[Shapes],
-    poses: Sequence[Pose],
+    poses: Sequence[ParameterValues],
     central: Sequence[Array],
     ids: Sequence[str],
     every_draw: bool,
 ) -> Amplitudes:
-    stack, weights = about.stack, about.weights
+    stack, weights = linearization.stack, linearization.weights
     count, n, size = len(stack), len(members), weights.shape[1]
     draws = len(shapes[0].values) if every_draw else 1
     fiducial = np.zeros((count, size))
@@ -81,7 +83,7 @@ def _fit(
         fiducial += member.image(stack, pose)
     templates, responses = np.empty((count, n, size)), np.empty((count, n, n, draws))
     # Products with the images that the calibrations mix: of the templates, and of each draw.
-    products = np.empty((count, n, draws, about.images.shape[1]))
+    products = np.empty((count, n, draws, linearization.images.shape[1]))
     step = max(1, CHUNK // (draws * size * sum(len(m.model.flux) for m in members)))
     for which in (slice(first, first + step) for first in range(0, count, step)):
         images = np.stack(
@@ -94,9 +96,9 @@ def _fit(
         templates[which] = images.mean(axis=2)
         filters = templates[which] * weights[which, None]
         responses[which] = (images @ filters[:, None].mT).transpose(0, 3, 1, 2)
-        products[which] = images @ (about.images[which] * weights[which, None]).mT[:, None]
+        products[which] = images @ (linearization.images[which] * weights[which, None]).mT[:, None]
 
-    modes, mean = about.elimination, products.mean(axis=2)
+    modes, mean = linearization.schur_complement, products.mean(axis=2)
     local, coupling = mean @ modes.local.mT, mean @ modes.shared.mT
     responses -= np.einsum("eil,ejdl->eijd", local, products @ modes.local.mT[:, None])
     varies = np.array([member.per_exposure for member in members])
@@ -104,11 +106,11 @@ def _fit(
 
     def absorbed(image: Array) -> Array:
         """(exposure, image): the mix that the calibrations make of an image (exposure, pixel)."""
-        return about.nuisance.effect(
-            modes.solve(np.vecdot(about.images, (image * weights)[:, None]))[0]
+        return linearization.nuisance.effect(
+            modes.solve(np.vecdot(linearization.images, (image * weights)[:, None]))[0]
         )
 
-    information = np.vecdot(mean, (about.gradient_mix - absorbed(fiducial))[:, None])
+    information = np.vecdot(mean, (linearization.gradient_mix - absorbed(fiducial))[:, None])
     information += np.vecdot(templates, (fiducial * weights)[:, None])
     solved, variance = solve(information[..., None])
     flux = solved[..., 0]
@@ -119,7 +121,7 @@ def _fit(
         )
         predicted = solve(predicted)[0]
         variance += predicted.var(axis=2, ddof=1) * (1 + 1 / draws)
-        names = about.nuisance.shared_names(stack.bands, ids)
+        names = linearization.nuisance.shared_names(stack.bands, ids)
         for i, known in enumerate(own.shared for own in shapes):
             if known and names:
                 response = solve(coupling @ modes.shared_root)[0][:, i]
@@ -127,19 +129,19 @@ def _fit(
                 flux[:, i] += shift
                 variance[:, i] += change
     change = (flux[:, None] @ templates)[:, 0] - fiducial
-    change -= about.image_of(absorbed(change))
-    return Amplitudes(flux, variance, templates, about.residual - change, weights)
+    change -= linearization.image_of(absorbed(change))
+    return Amplitudes(flux, variance, templates, linearization.residual - change, weights)
 
 
 def _images(stack: Stack, member: Member, shapes: Shapes, unit: Array, every_draw: bool) -> Array:
     """(exposure, draw, pixel), of unit flux. `unit` is the central draw's coefficients."""
-    pose = Pose(shapes.values[shapes.central], unit)
+    pose = ParameterValues(shapes.values[shapes.central], unit)
     if not every_draw:
         return member.image(stack, pose)[:, None].astype(float)
     matrix = member.matrix(stack, shapes.values)
     images = np.einsum("edcp,edc->edp", matrix, shapes.coefficients(stack.bands))
     # What the PSF as supplied adds is small, so one draw's serves for all.
-    return images + (np.zeros_like(images[:, 0]) + member.remainder(stack, pose))[:, None]
+    return images + (np.zeros_like(images[:, 0]) + member.psf_residual(stack, pose))[:, None]
 
 
 def _solve_coupled(

@@ -10,18 +10,17 @@ import pyarrow as pa
 from scipy.special import log_ndtr, ndtri_exp
 
 from epochfit.arrays import Array
-from epochfit.core.member import Member
-from epochfit.fitting.batch import MACHINE_FAULTS
-from epochfit.fitting.residuals import are_large, scaled
 from epochfit.flags import Flag
+from epochfit.inference.batch import MACHINE_FAULTS
+from epochfit.inference.residuals import are_large, scaled
 from epochfit.interfaces.format import field
+from epochfit.likelihood.member import Member
 from epochfit.results.forced.amplitudes import Amplitudes, fit_amplitudes
 from epochfit.results.forced.listed import ListedPoints
 from epochfit.results.forced.shapes import Origin, Shapes
-from epochfit.survey.cutting import GOOD_CORE, Cutout, Cutter
-from epochfit.survey.job import Job
-from epochfit.survey.neighbours import masked
-from epochfit.survey.plan import Batch
+from epochfit.scene.cutting import GOOD_CORE, Cutout, Cutter
+from epochfit.scene.job import Job
+from epochfit.scene.plan import Batch
 
 FLAGS = {
     Flag.NOT_FITTED: "The run has no samples of this source, or its fit ran away.",
@@ -115,7 +114,7 @@ def _measure(
                 )
                 for n, i in infos.items()
             ]
-        shown = cutout.shows[:, member]
+        shown = cutout.covers[:, member]
         for cells, chosen in blocks:
             at = np.flatnonzero(chosen & shown)
             if row not in shapes or found is None or not len(at):
@@ -141,7 +140,7 @@ def _amplitudes(forcing: Forcing, cutout: Cutout, shapes: Mapping[int, Shapes]) 
             members.append(Member(shapes[row].model, placement, varies))
             own.append(shapes[row])
         else:
-            cutout = masked(cutout, placement, reach)
+            cutout = cutout.masked(placement, reach)
     assert cutout.stack is not None
     ids = [str(id) for id in job.survey.sources.ids.take(group.rows).to_pylist()]
     return fit_amplitudes(cutout.stack, job.config.calibrations, members, own, ids)

@@ -1,1 +1,0 @@
-"""From a survey to the pixels of each group: the plan, footprints, cut-outs and neighbours."""
