@@ -16,15 +16,15 @@ from scipy.spatial import KDTree
 
 import epochfit
 from bare_frames import read_csv
+from epochfit.calibrate.extraction import extract
+from epochfit.calibrate.measurement import measure
+from epochfit.calibrate.pixels import cut_stamps, read_pixels
+from epochfit.calibrate.registration import register
+from epochfit.calibrate.selection import Selection, select
 from epochfit.config import load_config
 from epochfit.estimation.drawing import draw_points
 from epochfit.estimation.polynomials import monomials, to_unit
 from epochfit.pipeline.inputs import Request
-from epochfit.preparation.extraction import extract
-from epochfit.preparation.measurement import measure
-from epochfit.preparation.pixels import cut_stamps, read_pixels
-from epochfit.preparation.registration import register
-from epochfit.preparation.selection import Selection, select
 from epochfit_plugins.estimators.noise import NoiseMesh
 from epochfit_plugins.estimators.sky import SkyMesh
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from epochfit.calibrate.zeropoints import stated_zeropoint
 from epochfit.config import Config, load_config, reader_selection
 from epochfit.interfaces.reader import ExposureInfo, Reader
 from epochfit.notices import by_kind, said_once
 from epochfit.pipeline.inputs import ConfigSource, Request
-from epochfit.preparation.zeropoints import stated_zeropoint
 from epochfit.scene.job import Job, prepare
 from epochfit.text import read_toml
 from epochfit.wavelengths import given_wavelength

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from epochfit.arrays import Array
+from epochfit.calibrate.exposure_table import write_csv
+from epochfit.calibrate.source_list import with_added
 from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.detector import Detector
 from epochfit.interfaces.reader import MODEL_SEPARATOR
@@ -18,8 +20,6 @@ from epochfit.pipeline.pools import Workforce
 from epochfit.pipeline.prepared_config import SOURCES
 from epochfit.pipeline.preparing import ACCOUNT, STEPS, Steps, read_record, read_source_columns
 from epochfit.pipeline.scene_file import SCENE, write_scene
-from epochfit.preparation.exposure_table import write_csv
-from epochfit.preparation.source_list import with_added
 from epochfit.scene.best_fits import BestFits
 from epochfit.scene.completing import Completed, centred, complete_tile
 from epochfit.scene.job import Job

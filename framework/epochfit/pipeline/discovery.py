@@ -12,16 +12,16 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from epochfit.arrays import Array
+from epochfit.calibrate.exposure_table import write_csv
+from epochfit.calibrate.placement import unit_vectors
+from epochfit.calibrate.source_list import with_added
+from epochfit.calibrate.transients.cells import from_sky, plan_cells, to_sky
+from epochfit.calibrate.transients.vetting import Findings, Verdict, search_cell
 from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.reader import MODEL_SEPARATOR
 from epochfit.pipeline.pools import Workforce
 from epochfit.pipeline.prepared_config import CONFIG, SOURCES
 from epochfit.pipeline.preparing import ACCOUNT, STEPS, Steps, read_record, read_source_columns
-from epochfit.preparation.exposure_table import write_csv
-from epochfit.preparation.placement import unit_vectors
-from epochfit.preparation.source_list import with_added
-from epochfit.preparation.transients.cells import from_sky, plan_cells, to_sky
-from epochfit.preparation.transients.vetting import Findings, Verdict, search_cell
 from epochfit.scene.job import Job
 from epochfit.sky import ARCSEC
 from epochfit.store.lock import locked

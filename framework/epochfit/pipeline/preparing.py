@@ -15,6 +15,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from epochfit.calibrate import checkpoints
+from epochfit.calibrate.exposure_table import as_columns, exposure_rows, write_csv
+from epochfit.calibrate.pixels import Unusable, frame_title
+from epochfit.calibrate.source_list import listed_columns, with_added
+from epochfit.calibrate.steps import Prepared, no_frames, prepare_frames
 from epochfit.config import Config
 from epochfit.drafting.table import PREPARATION
 from epochfit.interfaces.reader import Frames
@@ -31,11 +36,6 @@ from epochfit.pipeline.prepared_config import (
     config_text,
 )
 from epochfit.pipeline.workers import MAX_ATTEMPTS, Pool, WorkerError, distribute
-from epochfit.preparation import checkpoints
-from epochfit.preparation.exposure_table import as_columns, exposure_rows, write_csv
-from epochfit.preparation.pixels import Unusable, frame_title
-from epochfit.preparation.source_list import listed_columns, with_added
-from epochfit.preparation.steps import Prepared, no_frames, prepare_frames
 from epochfit.scene.job import Job
 from epochfit.store.lock import locked
 from epochfit.store.writing import atomic_write, write_json

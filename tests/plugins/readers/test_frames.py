@@ -3,7 +3,7 @@
 import pytest
 
 import epochfit
-from epochfit.preparation.exposure_table import write_csv
+from epochfit.calibrate.exposure_table import write_csv
 from epochfit_plugins.readers.tables import Tables
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 
+from epochfit.calibrate.astrometry import MAX_DEGREE, _solve
+from epochfit.calibrate.solving import Sightings
 from epochfit.estimation.polynomials import monomials
-from epochfit.preparation.astrometry import MAX_DEGREE, _solve
-from epochfit.preparation.solving import Sightings
 
 
 def test_frames_that_all_need_correcting_cannot_be_stretched_together():

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.matching import MAX_POINTS, match_points
+from epochfit.calibrate.pixels import Unusable
+from epochfit.calibrate.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.matching import MAX_POINTS, match_points
-from epochfit.preparation.pixels import Unusable
-from epochfit.preparation.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
 from epochfit.sky import ARCSEC, to_plane
 
 MATCH_SNR = 8.0

@@ -8,6 +8,9 @@ from scipy import fft, ndimage
 from scipy.interpolate import make_interp_spline
 
 from epochfit.arrays import Array
+from epochfit.calibrate.pixels import Levels, read_pixels
+from epochfit.calibrate.placement import Placement
+from epochfit.calibrate.tiles import Tile
 from epochfit.estimation.drawing import draw_points
 from epochfit.interfaces.detector import (
     DetectionImage,
@@ -17,9 +20,6 @@ from epochfit.interfaces.detector import (
 )
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.preparation.pixels import Levels, read_pixels
-from epochfit.preparation.placement import Placement
-from epochfit.preparation.tiles import Tile
 from epochfit.render.jit import kernel
 
 LIT = 5.0  # σ, from which a pixel's weight may have been lowered by its own light

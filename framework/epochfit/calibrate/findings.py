@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 
+from epochfit.calibrate.agreement import Agreement
+from epochfit.calibrate.astrometry import Astrometry
+from epochfit.calibrate.pixels import frame_title
+from epochfit.calibrate.solving import Standing
+from epochfit.calibrate.zeropoints import ZeroPoints
 from epochfit.interfaces.reader import Frame
 from epochfit.notices import some_of
-from epochfit.preparation.agreement import Agreement
-from epochfit.preparation.astrometry import Astrometry
-from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.solving import Standing
-from epochfit.preparation.zeropoints import ZeroPoints
 
 
 def disagreements(

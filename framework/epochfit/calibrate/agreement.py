@@ -14,15 +14,15 @@ from scipy.spatial import KDTree
 from scipy.special import bdtrc
 
 from epochfit.arrays import Array
+from epochfit.calibrate.detection import Calibrated
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.matching import FALSE_MATCH
+from epochfit.calibrate.pixels import frame_title
+from epochfit.calibrate.placement import nearby
+from epochfit.calibrate.registration import SAME_SOURCE, Registration
+from epochfit.calibrate.selection import WITNESS_SNR
 from epochfit.estimation.polynomials import lattice
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation.detection import Calibrated
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.matching import FALSE_MATCH
-from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import nearby
-from epochfit.preparation.registration import SAME_SOURCE, Registration
-from epochfit.preparation.selection import WITNESS_SNR
 
 WITNESSES = 6  # the frames with which each is compared
 BRIGHTEST = 30  # the sources of each frame that are sought on the other

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from epochfit.arrays import Array
+from epochfit.calibrate import tiles
+from epochfit.calibrate.placement import GRID_CENTRE
 from epochfit.estimation.polynomials import lattice
 from epochfit.interfaces.psf import FWHM_PER_SIGMA, fit_psf
 from epochfit.interfaces.reader import Exposure, ExposureInfo, WholeExposure
-from epochfit.preparation import tiles
-from epochfit.preparation.placement import GRID_CENTRE
 from epochfit.scene.job import Job
 from epochfit.sky import from_plane, local_axes, to_plane
 

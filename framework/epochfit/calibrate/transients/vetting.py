@@ -7,9 +7,9 @@ from enum import IntEnum
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.preparation.transients.cells import Cell, View
-from epochfit.preparation.transients.differences import find_candidates, runs
-from epochfit.preparation.transients.scene import BandScene, Stamp, ridged
+from epochfit.calibrate.transients.cells import Cell, View
+from epochfit.calibrate.transients.differences import find_candidates, runs
+from epochfit.calibrate.transients.scene import BandScene, Stamp, ridged
 from epochfit.scene.job import Job
 from epochfit.sky import from_plane
 

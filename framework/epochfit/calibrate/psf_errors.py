@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate.measurement import Measurement
 from epochfit.estimation.scatter import measure_scatter, scatter_by_frame
-from epochfit.preparation.measurement import Measurement
 
 DEFAULT_SIZE, DEFAULT_SHAPE = 0.01, 0.005  # as in the `psf` calibration
 DEFAULT_DETAIL = 0.005

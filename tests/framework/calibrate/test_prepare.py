@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 import epochfit
 from bare_frames import read_csv, stars_at
+from epochfit.calibrate import steps
+from epochfit.calibrate.source_list import tracks
 from epochfit.config import load_config
 from epochfit.plugin import Detector, to_plane
-from epochfit.preparation import steps
-from epochfit.preparation.source_list import tracks
 from galsim_survey import to_sky
 from ordinary_sky import CENTRE, SKY
 

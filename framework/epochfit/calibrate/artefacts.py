@@ -7,12 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from epochfit.arrays import Array
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.frame_detections import shape_errors
+from epochfit.calibrate.selection import Selection
 from epochfit.estimation.drawing import draw_points
 from epochfit.estimation.filters import smoothed
 from epochfit.interfaces.reader import PsfImage
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.frame_detections import shape_errors
-from epochfit.preparation.selection import Selection
 
 SIGNIFICANCE, EDGE = 5.0, 2.5  # σ: of a cosmic ray, and of the pixels about it
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))

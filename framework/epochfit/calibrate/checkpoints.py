@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from epochfit.calibrate.detection import Detections
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.frame_detections import FrameDetections
+from epochfit.calibrate.frame_files import PixelCells
+from epochfit.calibrate.measurement import Measurement
+from epochfit.calibrate.pixels import Levels, Unusable
 from epochfit.interfaces.surface import Surface
-from epochfit.preparation.detection import Detections
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.frame_detections import FrameDetections
-from epochfit.preparation.frame_files import PixelCells
-from epochfit.preparation.measurement import Measurement
-from epochfit.preparation.pixels import Levels, Unusable
 from epochfit.scene.best_fits import BestFits
 from epochfit.scene.completing import Completed
 from epochfit.store.writing import atomic_write

@@ -9,14 +9,14 @@ import sep
 from astropy.io import fits
 
 from epochfit.arrays import Array
+from epochfit.calibrate.detection import Calibrated
+from epochfit.calibrate.pixels import read_pixels, whole
+from epochfit.calibrate.placement import Placement
 from epochfit.estimation.blank import LEAST_BLANK, blank_pixels
 from epochfit.estimation.polynomials import lattice, powers
 from epochfit.interfaces.estimators import BlankSky, SkyEstimator
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation.detection import Calibrated
-from epochfit.preparation.pixels import read_pixels, whole
-from epochfit.preparation.placement import Placement
 from epochfit.store.writing import atomic_write, write_hdus
 
 DEFAULT_SKY_ERROR = 0.02  # of the pixel noise, as in the `sky` calibration

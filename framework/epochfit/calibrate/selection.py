@@ -7,9 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
-from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.frame_detections import (
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.frame_detections import (
     LEAST_STAR_SNR,
     STAR_SPREAD,
     FrameDetections,
@@ -17,7 +16,8 @@ from epochfit.preparation.frame_detections import (
     shapes_of,
     stellar_locus,
 )
-from epochfit.preparation.registration import Registration
+from epochfit.calibrate.registration import Registration
+from epochfit.interfaces.reader import Frame, PsfImage
 from epochfit.render.moments import adaptive_moments
 
 # A frame's PSF is fitted to this many stars a megapixel, within these limits.

@@ -7,17 +7,17 @@ import numpy as np
 import sep
 
 from epochfit.arrays import Array
+from epochfit.calibrate.artefacts import find_artefacts
+from epochfit.calibrate.extraction import Extraction
+from epochfit.calibrate.pixels import Unusable, cut_stamps, read_pixels
+from epochfit.calibrate.psf_model import NO_PSF, as_polynomial, estimate_psf, of_unit_sum
+from epochfit.calibrate.selection import Selection, given_psfs
 from epochfit.estimation.drawing import draw_images
 from epochfit.estimation.filters import corner_differences
 from epochfit.estimation.profiles import Profile, ProfileEstimate
 from epochfit.estimation.stars import SKY_ERROR, Star
 from epochfit.interfaces.estimators import PsfEstimator, PsfStars
 from epochfit.interfaces.reader import Frame, PsfImage
-from epochfit.preparation.artefacts import find_artefacts
-from epochfit.preparation.extraction import Extraction
-from epochfit.preparation.pixels import Unusable, cut_stamps, read_pixels
-from epochfit.preparation.psf_model import NO_PSF, as_polynomial, estimate_psf, of_unit_sum
-from epochfit.preparation.selection import Selection, given_psfs
 
 FEWEST_STARS = 2  # One detection alone cannot be told from a galaxy.
 GALAXY_SIZE, GALAXY_MASK = 1.3, 3.0  # A neighbour this much larger than a star is masked to 3σ.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from epochfit.arrays import Array
-from epochfit.preparation.transients.cells import MARGIN, SIDE, View
+from epochfit.calibrate.transients.cells import MARGIN, SIDE, View
 
 THRESHOLD = 4.5  # σ. It is low, since every candidate is judged again on the exposures' own pixels.
 STATIC_ERROR = 0.02  # the share of the static light that one exposure may fail to cancel

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
+from epochfit.calibrate.matching import match_points
+from epochfit.calibrate.placement import to_angles
+from epochfit.calibrate.registration import Registration
 from epochfit.interfaces.reader import Frames
-from epochfit.preparation.matching import match_points
-from epochfit.preparation.placement import to_angles
-from epochfit.preparation.registration import Registration
 from epochfit.scene.job import MAS_A_YEAR
 from epochfit.sky import from_plane, to_plane
 from epochfit_registry import InputError

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate.pixels import Unusable
 from epochfit.estimation.polynomials import lattice, monomials, to_unit
 from epochfit.interfaces.estimators import PsfEstimate, PsfEstimator, PsfStars
 from epochfit.interfaces.psf_image import PsfImage
-from epochfit.preparation.pixels import Unusable
 from epochfit_registry import InputError
 
 NO_PSF = "psf"

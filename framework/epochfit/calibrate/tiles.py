@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate.placement import Placement, to_angles, unit_vectors
 from epochfit.estimation.polynomials import lattice
-from epochfit.preparation.placement import Placement, to_angles, unit_vectors
 from epochfit.sky import ARCSEC, from_plane, local_axes, to_plane
 
 SIDE, MARGIN = 1400, 64  # of the tile's own pixels

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epochfit.arrays import Array
+from epochfit.calibrate.detection import Detections
+from epochfit.calibrate.placement import Placement, unit_vectors
 from epochfit.interfaces.reader import Frames, Sources
-from epochfit.preparation.detection import Detections
-from epochfit.preparation.placement import Placement, unit_vectors
 from epochfit.scene.job import MAS_A_YEAR
 from epochfit.sky import ARCSEC, from_plane
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate.frame_detections import FrameDetections, find_detections, stellar_locus
+from epochfit.calibrate.pixels import Levels, Unusable, cut_stamps, read_pixels, whole
 from epochfit.estimation.blank import (
     MIN_BLANK,
     THRESHOLD,
@@ -19,8 +21,6 @@ from epochfit.interfaces.estimators import BlankSky, NoiseEstimator, SkyEstimato
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame
 from epochfit.interfaces.surface import Surface
-from epochfit.preparation.frame_detections import FrameDetections, find_detections, stellar_locus
-from epochfit.preparation.pixels import Levels, Unusable, cut_stamps, read_pixels, whole
 from epochfit_registry import InputError
 
 FIRST_WIDTH = 1.5  # pixels: the filter's σ, until the stars have been seen

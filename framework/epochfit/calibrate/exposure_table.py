@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from epochfit.calibrate.frame_files import psf_hdu, wcs_hdu, write_fits
+from epochfit.calibrate.pixels import frame_title
+from epochfit.calibrate.placement import Placement
+from epochfit.calibrate.psf_errors import PsfErrors, psf_errors
+from epochfit.calibrate.steps import Prepared, file_stem
 from epochfit.estimation.polynomials import lattice
 from epochfit.interfaces.reader import Frame, Frames
-from epochfit.preparation.frame_files import psf_hdu, wcs_hdu, write_fits
-from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import Placement
-from epochfit.preparation.psf_errors import PsfErrors, psf_errors
-from epochfit.preparation.steps import Prepared, file_stem
 from epochfit.sky import to_plane
 from epochfit.store.writing import atomic_write
 

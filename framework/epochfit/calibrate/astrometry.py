@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate import solving
+from epochfit.calibrate.measurement import Measurement
+from epochfit.calibrate.pixels import frame_title
+from epochfit.calibrate.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
+from epochfit.calibrate.reference import Reference
+from epochfit.calibrate.registration import KEPT_CELLS, Registration
+from epochfit.calibrate.solving import Sightings, Solution, Standing
 from epochfit.estimation.polynomials import lattice, monomials, powers, to_unit
 from epochfit.interfaces.reader import Frame
-from epochfit.preparation import solving
-from epochfit.preparation.measurement import Measurement
-from epochfit.preparation.pixels import frame_title
-from epochfit.preparation.placement import GRID_CENTRE, Placement, to_angles, unit_vectors
-from epochfit.preparation.reference import Reference
-from epochfit.preparation.registration import KEPT_CELLS, Registration
-from epochfit.preparation.solving import Sightings, Solution, Standing
 from epochfit.sky import from_plane, to_plane
 
 DEFAULT_ERROR = 0.02  # arcsec in the usual seeing, as in the `astrometry` calibration

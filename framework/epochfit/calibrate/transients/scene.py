@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from epochfit.arrays import Array
+from epochfit.calibrate.transients.cells import View
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
-from epochfit.preparation.transients.cells import View
 
 PIXEL_ERROR = 0.02  # No PSF gives a pixel's light to better than this share.
 # What a bad subtraction may be made of, beyond an exposure's stated errors: the rms of its flux

@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 
 from epochfit.arrays import Array
+from epochfit.calibrate import astrometry, findings, source_list
+from epochfit.calibrate.agreement import check_agreement
+from epochfit.calibrate.detection import Calibrated, Detections, detect
+from epochfit.calibrate.extraction import Extraction, extract
+from epochfit.calibrate.frame_files import PixelCells, write_pixel_files
+from epochfit.calibrate.measurement import Measurement, measure
+from epochfit.calibrate.pixels import Unusable, frame_title
+from epochfit.calibrate.placement import GRID_CENTRE, Placement, given_affine
+from epochfit.calibrate.reference import match_reference
+from epochfit.calibrate.registration import KEPT_CELLS, register
+from epochfit.calibrate.selection import select
+from epochfit.calibrate.source_list import Grid
+from epochfit.calibrate.tiles import plan_tiles
+from epochfit.calibrate.zeropoints import MAG, ZeroPoints, calibrate_fluxes, stated_zeropoint
 from epochfit.config import Estimators
 from epochfit.interfaces.detector import Detector
 from epochfit.interfaces.psf import FWHM_PER_SIGMA
 from epochfit.interfaces.reader import Frame, Frames, PsfImage
 from epochfit.interfaces.stack import angular_scale
-from epochfit.preparation import astrometry, findings, source_list
-from epochfit.preparation.agreement import check_agreement
-from epochfit.preparation.detection import Calibrated, Detections, detect
-from epochfit.preparation.extraction import Extraction, extract
-from epochfit.preparation.frame_files import PixelCells, write_pixel_files
-from epochfit.preparation.measurement import Measurement, measure
-from epochfit.preparation.pixels import Unusable, frame_title
-from epochfit.preparation.placement import GRID_CENTRE, Placement, given_affine
-from epochfit.preparation.reference import match_reference
-from epochfit.preparation.registration import KEPT_CELLS, register
-from epochfit.preparation.selection import select
-from epochfit.preparation.source_list import Grid
-from epochfit.preparation.tiles import plan_tiles
-from epochfit.preparation.zeropoints import MAG, ZeroPoints, calibrate_fluxes, stated_zeropoint
 from epochfit_registry import InputError
 
 MAX_REASONS = 10

@@ -10,8 +10,8 @@ import pytest
 import epochfit
 from bare_frames import Shot, stars_at
 from changing_sky import Changes, distances, found_transients, write_changing_frames
-from epochfit.preparation.transients.cells import View
-from epochfit.preparation.transients.vetting import Verdict, judge
+from epochfit.calibrate.transients.cells import View
+from epochfit.calibrate.transients.vetting import Verdict, judge
 from epochfit.scene.job import prepare
 from galsim_survey import column, grid, listed, observe, random_visits
 

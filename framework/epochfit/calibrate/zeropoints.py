@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epochfit.arrays import Array
-from epochfit.interfaces.reader import Frame
-from epochfit.preparation.measurement import Measurement
-from epochfit.preparation.pixels import Unusable, frame_title
-from epochfit.preparation.reference import Reference
-from epochfit.preparation.solving import (
+from epochfit.calibrate.measurement import Measurement
+from epochfit.calibrate.pixels import Unusable, frame_title
+from epochfit.calibrate.reference import Reference
+from epochfit.calibrate.solving import (
     FEWEST_STARS,
     Sightings,
     Standing,
@@ -20,6 +19,7 @@ from epochfit.preparation.solving import (
     settle,
     solve,
 )
+from epochfit.interfaces.reader import Frame
 
 NANOJANSKY = 31.4  # its AB magnitude
 MAG = 2.5 / np.log(10)  # magnitudes in a unit of ln flux
