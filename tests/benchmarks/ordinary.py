@@ -1,4 +1,4 @@
-"""The cost of a source, against the first release: python -m benchmarks.ordinary [CASE ...]
+"""The cost of a source, against a release: python -m benchmarks.ordinary [CASE ...]
 
 `patch` is the ordinary patch of sky with the default settings. The release can spend half an hour
 on one of its groups, so it is stopped after `--limit` seconds on each, and its cost is a lower
@@ -14,7 +14,7 @@ import numpy as np
 from astropy.table import Table
 
 from benchmarks.speed import GALAXY, on_disk
-from benchmarks.timing import time_run, unpack_release, write_survey
+from benchmarks.timing import RELEASE, time_run, unpack_release, write_survey
 from fields import rms
 from galsim_survey import column, flux_for, grid, listed, observe, random_visits
 from ordinary_sky import BANDS, write_patch
@@ -112,7 +112,7 @@ def lone(folder, case, release):
     rows = [row | {"mjd": 60000.0 + i} for i, row in enumerate(rows)]
     configs = write_survey(folder, rows, listed(places), f"[models.m]\n{model}\n")
     new, old = (
-        by_source(time_run(*configs, folder / name, paths)).mean() if paths is not None else np.nan
+        time_run(*configs, folder / name, paths).total / count if paths is not None else np.nan
         for name, paths in [("ours", ()), ("theirs", release)]
     )
     print(f"  {1e3 * new:.1f} ms against {1e3 * old:.1f} ms: {old / new:.1f} times", flush=True)
@@ -167,11 +167,14 @@ def main():
     parser.add_argument("--patch", type=Path, help="a patch that was already written")
     parser.add_argument("--limit", type=float, default=20.0)
     parser.add_argument("--release", type=Path, help="where to keep the release and its kernels")
+    parser.add_argument("--commit", default=RELEASE, help="the release; by default the first")
     parser.add_argument("--alone", action="store_true", help="leave out the release")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         release = (
-            None if options.alone else unpack_release(options.release or Path(name, "release"))
+            None
+            if options.alone
+            else unpack_release(options.release or Path(name, "release"), options.commit)
         )
         for case in options.cases:
             print(case, flush=True)

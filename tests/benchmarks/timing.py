@@ -1,4 +1,4 @@
-"""Times one run in a process of its own, with this checkout or with the first release."""
+"""Times one run in a process of its own, with this checkout or with a release."""
 
 import json
 import os
@@ -20,7 +20,12 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 # that group's. A group that passes the limit is interrupted until it gives up.
 SCRIPT = """
 import collections, json, resource, signal, sys, time, warnings
-import epochfit, epochfit.inference.batch as batch
+import epochfit
+
+try:
+    import epochfit.inference.batch as batch
+except ModuleNotFoundError:
+    import epochfit.fitting.batch as batch
 
 config, warm_up, out, limit = sys.argv[1:]
 seconds, cut = collections.Counter(), batch.Cutter.cut
@@ -55,14 +60,14 @@ class Timed:
     """From the tables to the catalogue, with the kernels already loaded."""
     megabytes: float
     groups: dict
-    """By group number: its fits and its sketches."""
+    """By group number: its fits, which leave out the scene."""
     catalog: pa.Table
 
 
-def unpack_release(folder):
-    """Put the first release in `folder`, and return the paths that make it the one imported."""
+def unpack_release(folder, commit=RELEASE):
+    """Put a release in `folder`, and return the paths that make it the one imported."""
     archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True, check=True
+        ["git", "archive", commit], cwd=CHECKOUT, capture_output=True, check=True
     )
     with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")

@@ -252,6 +252,9 @@ def linearize(
     for image, light in kernel_images(stack, nuisance, pairs).items():
         images[:, ADDITIVE + image] += light
         images[:, RESIDUAL] -= effect[:, ADDITIVE + image, None] * light
+    if members:
+        # In a crowd most of the work is in the modes' images.
+        members[0].budget.charged(images)
     return Linearization(stack, nuisance, members, poses, expansion, images, derivatives)
 
 
