@@ -158,8 +158,10 @@ def _has_structure(sky: Array, variances: Array, cell: int) -> bool:
     for _ in range(3):
         residuals = levels - design @ np.linalg.lstsq(design[used], levels[used], rcond=None)[0]
         used = residuals <= np.median(residuals) + 3 * robust_sigma(residuals)
-    depth = np.ptp(np.quantile(residuals, [0.1, 0.5]))
-    return bool(depth > max(STRUCTURE, 5 / cell) * np.sqrt(np.median(variances[y, x])))
+    depth, height = np.diff(np.quantile(residuals, [0.1, 0.5, 0.9]))
+    least = max(STRUCTURE, 5 / cell) * np.sqrt(np.median(variances[y, x]))
+    # A galaxy that fills the image dips at the corners, but by far less than it rises.
+    return bool(depth > max(least, height / 3))
 
 
 def _count_step(values: Array) -> float:
