@@ -33,6 +33,9 @@ OUTSIDE_SHARE = 0.5
 NEGLIGIBLE = 0.02
 # The scene gives a pixel's photon noise, unless the data differ from it by this many deviations.
 TRUSTED = 4.0
+# The neighbours that have modes, times the pixels, are at most this: 400 MB of images. Only a giant
+# has more, and the furthest of those are too small to matter to it. They are only subtracted.
+MOST_VALUES = 6_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +60,21 @@ def conditional(
 ) -> tuple[Stack, Nuisance]:
     """The stamps of some `members` of a cutout's group, less the other sources, and with the photon
     noise in their weights; and the modes of the calibrations, and then of the other sources."""
-    stack, group, own, others = cutout.around(members), cutout.group, list[_Drawn](), list[_Drawn]()
+    stack, group = cutout.around(members), cutout.group
     places, snr = known.fits.places([*group.rows, *group.neighbours]).tolist(), known.fits.snr
-    for i, placement in enumerate([*cutout.placements, *cutout.neighbours]):
-        if snr[places[i]] and (stack.has_gain or i not in members):
-            drawn = _Drawn.of(stack, placement, known, places[i], roughly=i in members)
-            (own if i in members else others).append(drawn)
-    nothing = np.zeros((len(stack), stack.pixels[0].size), np.float32)
-    light = sum((drawn.light for drawn in others), nothing) + _psf_residuals(stack, others)
-    model = sum((drawn.light for drawn in own), light).reshape(stack.pixels.shape)
+    placements = [*cutout.placements, *cutout.neighbours]
+    light, misfit = np.zeros((2, len(stack), stack.pixels[0].size), np.float32)
+    every, room = list[_Drawn](), max(MOST_VALUES // stack.pixels.size, 2)
+    for i in _nearest_first(placements, members):
+        if snr[places[i]]:
+            drawn = _Drawn.of(stack, placements[i], known, places[i], roughly=False)
+            light += (own := drawn.light)
+            misfit += np.square(np.float32(known.fits.misfit[places[i]]) * own)
+            every.append(drawn if len(every) < room else replace(drawn, images=np.zeros(0)))
+    light, others = light + _psf_residuals(stack, every), every[:room]
+    lit = [i for i in members if snr[places[i]] and stack.has_gain]
+    each = (_Drawn.of(stack, placements[i], known, places[i], roughly=True) for i in lit)
+    model = sum((drawn.light for drawn in each), light).reshape(stack.pixels.shape)
     stack = _with_photon_noise(stack, model)
     own_snr = float(np.linalg.norm(snr[[places[i] for i in members]]))
     smooth = _background_modes(stack, known.fits.background[[places[i] for i in members]].max())
@@ -75,18 +84,20 @@ def conditional(
     floored = _with_noise(stack, np.square(ERROR_FLOOR * model)).weights
     floored = floored.reshape(light.shape).astype(np.float32)
     modes = [drawn.modes(floored) for drawn in others]
-    stack = _with_misfits(stack, [known.fits.misfit[own.place] * own.light for own in others])
+    # A misfit is no finer than the PSF, so does not average down within one.
+    area = 2 * np.pi * stack.psfs.widths[:, None] ** 2
+    stack = _with_noise(stack, (area * misfit).reshape(model.shape))
     stack = replace(stack, pixels=stack.pixels - light.reshape(model.shape))
     nuisance = Nuisance.of(calibrations, stack, own_snr)
     local = [smooth, _calibration_modes(stack, nuisance, others), *(own for _, own in modes)]
     return stack, nuisance.with_images(np.hstack(local), np.hstack([own for own, _ in modes]))
 
 
-def _with_misfits(stack: Stack, errors: Sequence[Array]) -> Stack:
-    """With some neighbours' `errors` (exposure, pixel) counted as noise. A misfit is no finer than
-    the PSF, so does not average down within one."""
-    variance = sum(np.square(error).reshape(stack.pixels.shape) for error in errors)
-    return _with_noise(stack, 2 * np.pi * stack.psfs.widths[:, None, None] ** 2 * variance)
+def _nearest_first(placements: Sequence[Placement], members: Sequence[int]) -> list[int]:
+    """The numbers of the sources that are not `members`, by their distance from one."""
+    offsets = np.array([placement.offset for placement in placements])
+    distances = np.linalg.norm(offsets[:, None] - offsets[members], axis=2).min(axis=1)
+    return [i for i in np.argsort(distances, kind="stable").tolist() if i not in members]
 
 
 def correlations(cutout: Cutout, members: Array, known: KnownSources) -> Array:

@@ -8,7 +8,7 @@ from epochfit.arrays import Array
 from epochfit.interfaces.psf import PsfStack
 from epochfit.scene.best_fits import EPOCH, BestFits
 from epochfit.scene.profiles import POSITION
-from epochfit.scene.source import DOUBT, ERROR_FLOOR, Rules, Source
+from epochfit.scene.source import DOUBT, Rules, Source, misfit_of
 from epochfit.scene.windows import Windows
 
 # Sources take turns until none changes another's χ² by this much, or for this many sweeps.
@@ -166,7 +166,7 @@ class Scene:
             precision[fluxes, :6], precision[:6, fluxes] = fit.cross, fit.cross.T
             precision[fluxes, fluxes] = np.diag(fit.flux_precision)
         residual, weights, light = source.residuals()
-        table.misfit[place] = _misfit(residual, weights, light)
+        table.misfit[place] = misfit_of(residual, weights, light)
         table.background[place] = source.background(residual, weights, table.misfit[place] * light)
         offset, snr = source.highest_peak()
         costs = np.square([offset, fit.values[POSITION]]).sum(axis=1) * fit.prior.precision[0]
@@ -193,12 +193,3 @@ class Scene:
         epochs["row"], epochs["exposure"] = row, self.exposures[source.exposures]
         epochs["flux"], epochs["precision"] = source.flux, source.estimate.flux_precision
         return epochs
-
-
-def _misfit(residual: Array, weights: Array, light: Array) -> float:
-    """The rms share of the `light` that the residuals show beyond twice their own scatter. The
-    weights allow for the error floor."""
-    signal = (weights * light * light).ravel().astype(float)
-    power = signal @ signal + 1e-200
-    excess = signal @ (weights * residual * residual - (weights > 0)).ravel() / power
-    return float(np.sqrt(np.clip(excess + ERROR_FLOOR**2 - 2 * np.sqrt(2 / power), 0, 1)))

@@ -29,6 +29,10 @@ UNSEEN = 0.2
 SETTLED_SHARE = 0.1
 # The other kind of source is tried unless this many deviations speak against it.
 DOUBT = 4.0
+# Its stamps grow only while the data have this share of its outer light in most of these sectors.
+LEAST_SUPPORT, SECTORS = 0.3, 8
+# A profile misses a spiral's arms by under this share of its light.
+WORST_MISFIT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +163,12 @@ class Source:
         start[POSITION], start[SIZE] = self.values[POSITION], math.log(radius / 3)
         narrow = self._fit(pixels, self.values, self.is_point, held=True)
         wide = self._fit(pixels, self.rules.prior.within_bounds(start), False)
-        if wins := wide.log_evidence > narrow.log_evidence + DOUBT**2:
+        light = wide.image * wide.flux[self.blocks, None]
+        # The hill may instead be a source that is not listed, which no galaxy here can fit.
+        residual, weights = pixels[0] - light, pixels[1]
+        levels = np.vecdot(residual, weights) / (weights.sum(axis=1) + 1e-30)
+        fits = misfit_of(residual - levels[:, None], weights, light) < WORST_MISFIT
+        if wins := fits and wide.log_evidence > narrow.log_evidence + DOUBT**2:
             self.values, self.is_point, self.flux, self.snr = (
                 wide.values,
                 False,
@@ -340,8 +349,24 @@ class Source:
         wanted = self.extent(radii, heights)
         wanted *= 1.5 if wanted == radii[-1] else 1.0
         side, (x, y) = self._side_for(wanted), self.values[POSITION] - self._centre
+        if side > 2 * self.half_side and not self._is_seen_all_round(radii[-1] / 2):
+            wanted, side = radii[-1] * 0.99, 2 * self.half_side
         off_centre = math.hypot(x, y) > radii[-1] / 4
         return wanted if off_centre or not self.half_side < side <= 2 * self.half_side else None
+
+    def _is_seen_all_round(self, beyond: float) -> bool:
+        """Whether the data have its light, `beyond` a radius in arcsec, in most directions. If not,
+        it is leaning on a source that is not listed, and would go on growing over others."""
+        data, weights = self._gather()
+        light = self._light.reshape(data.shape)
+        x, y = (
+            self._stack.offsets().reshape(len(data), 2, -1) - self.values[POSITION, None]
+        ).swapaxes(0, 1)
+        outer = np.hypot(x, y) > beyond
+        sector = ((np.arctan2(y, x)[outer] / np.pi + 1) * SECTORS / 2).astype(int) % SECTORS
+        seen, drawn = (np.bincount(sector, (weights * light * own)[outer]) for own in (data, light))
+        supported = seen + 2 * np.sqrt(drawn) >= LEAST_SUPPORT * drawn
+        return bool(np.count_nonzero(~supported) <= SECTORS / 4)
 
     def _side_for(self, radius: float) -> int:
         half = (np.maximum(radius, LEAST_RADIUS * self.seeings) / self.pixel_scales).max()
@@ -362,6 +387,15 @@ class Source:
         origin = self._pixels - self._corners
         self._stack = Stack.blank((side, side), origin, self._jacobians, self._psfs)
         self._kept_residual = np.full(3, np.nan), None
+
+
+def misfit_of(residual: Array, weights: Array, light: Array) -> float:
+    """The rms share of the `light` that the residuals show beyond twice their own scatter. The
+    weights allow for the error floor."""
+    signal = (weights * light * light).ravel().astype(float)
+    power = signal @ signal + 1e-200
+    excess = signal @ (weights * residual * residual - (weights > 0)).ravel() / power
+    return float(np.sqrt(np.clip(excess + ERROR_FLOOR**2 - 2 * np.sqrt(2 / power), 0, 1)))
 
 
 @lru_cache(maxsize=32)

@@ -77,6 +77,14 @@ def test_a_wrong_sky_is_noticed_and_swells_nothing(sky):
     assert scene.background[0] == pytest.approx(-sky, rel=0.1)
 
 
+@pytest.mark.parametrize("distance", [2.5, 4.0])
+def test_a_faint_source_does_not_grow_over_a_bright_one_that_is_not_listed(distance):
+    rng, places = np.random.default_rng(6), np.array([[0.0, 0.0], [distance, 0.0]])
+    faint, bright = (galsim.Exponential(half_light_radius=0.7, flux=flux) for flux in (200, 3e4))
+    exposures = observe([faint, bright], places, random_visits(rng, 2), rng, stamp=128)
+    assert planned(exposures, listed(places[:1]), models=MODELS)[2].extent[0] < 2 * distance
+
+
 def test_the_residuals_show_a_companion_and_nothing_in_a_galaxy():
     rng, places = np.random.default_rng(5), np.array([[0.0, 0], [12, 0], [1.1, 0.3]])
     bulge = galsim.DeVaucouleurs(half_light_radius=0.3, flux=1e4)
