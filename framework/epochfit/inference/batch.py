@@ -14,8 +14,9 @@ from epochfit.scene.cutting import Cutout, Cutter
 from epochfit.scene.job import Job
 from epochfit.scene.plan import Batch
 
-# These are no source's fault, and may pass: they stop the run, which can then be resumed.
-MACHINE_FAULTS = (MemoryError, OSError)
+# These are no source's fault, and may pass: they stop the run, which can then be resumed. A signal
+# that arrives in compiled code comes out as a `SystemError`.
+MACHINE_FAULTS = (MemoryError, OSError, SystemError)
 
 
 @dataclass(frozen=True)

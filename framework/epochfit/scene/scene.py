@@ -8,13 +8,11 @@ from epochfit.arrays import Array
 from epochfit.interfaces.psf import PsfStack
 from epochfit.scene.best_fits import EPOCH, BestFits
 from epochfit.scene.profiles import POSITION
-from epochfit.scene.source import DOUBT, Rules, Source, misfit_of
+from epochfit.scene.source import DOUBT, ISOPHOTE, Rules, Source, misfit_of
 from epochfit.scene.windows import Windows
 
 # Sources take turns until none changes another's χ² by this much, or for this many sweeps.
 SETTLED, MAX_SWEEPS = 0.5, 12
-# A source's light counts down to this share of one exposure's noise.
-ISOPHOTE = 0.25
 # A source's body has this many times the radius that holds this share of that light.
 BODY, BODY_SHARE = 1.3, 0.9
 # A second peak counts if it has this S/N, and trails the first by less than this χ².

@@ -1,7 +1,7 @@
 """One source of a scene: its stamps in the tile's windows, and how it is fitted again."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +23,8 @@ ERROR_FLOOR = 0.02
 # A source's stamps reach this many times the seeing, and as far as its light is above this share of
 # the noise of all the exposures together.
 LEAST_RADIUS, FAINTEST_LIGHT = 1.8, 0.15
+# A source's light counts down to this share of one exposure's noise, or to the rms of a crowd.
+ISOPHOTE = 0.25
 # What cannot move a fit by this many deviations is not drawn.
 UNSEEN = 0.2
 # A source has settled when a fit changes its light by less than this share, or by 1σ.
@@ -79,6 +81,9 @@ class Source:
         self.pixel_scales = np.abs(np.linalg.det(jacobians)) ** 0.5
         self.seeings = FWHM_PER_SIGMA * self._widths * self.pixel_scales
         self.seeing = float(np.median(self.seeings))
+        beam = np.sqrt(4 * np.pi) * self._widths / self.pixel_scales
+        self._confusion = np.nan_to_num(windows.confusion[exposures]) / beam
+        """The rms light in a pixel of whatever crowd it lies in, above which its own must stand."""
         self.values, self.is_point = rules.prior.mean.copy(), True
         self.flux, self.snr = np.zeros(blocks.max() + 1), 0.0
         self.estimate: Estimate | None = None
@@ -147,7 +152,8 @@ class Source:
         self.estimate, self.values, self.is_point = best, best.values, best.is_point
         self.flux, self.snr = best.flux, best.snr
         self._show(light)
-        if change > 1 and (radius := self._radius_to_move_to()):
+        is_cramped = not best.is_point and best.values[SIZE] >= best.prior.largest
+        if (change > 1 or is_cramped) and (radius := self._radius_to_move_to()):
             self._redraw(radius)
             self.has_settled = False
         return change
@@ -244,12 +250,15 @@ class Source:
         width = self.seeing / 4
         rings = max(int(self.half_side * self.pixel_scales.min() / width), 1)
         centres = self._stack.origin + self._to_pixels @ self.values[POSITION]
-        found = ring_profile(self._light, self._noise, centres, self._jacobians, width, rings)
+        noise = np.hypot(self._noise, self._confusion / ISOPHOTE)
+        found = ring_profile(self._light, noise, centres, self._jacobians, width, rings)
         return width * np.arange(1, rings + 1), found[0], found[1]
 
     def extent(self, radii: Array, heights: Array) -> float:
         """The radius beyond which its light is too faint to draw, from its `profile`."""
-        lit = heights * math.sqrt(len(self.exposures)) > FAINTEST_LIGHT
+        # A crowd does not average down over the exposures, as the noise does.
+        crowd = np.mean(self._confusion / np.hypot(self._noise, self._confusion / ISOPHOTE))
+        lit = heights > max(FAINTEST_LIGHT / math.sqrt(len(self.exposures)), crowd)
         return float(radii[lit].max(initial=radii[0]))
 
     def _radius_of_hill(self) -> float:
@@ -267,7 +276,8 @@ class Source:
                 for own in (pixels[0] * pixels[1], pixels[1])
             )
             level, variance = total / (weight + 1e-100), 1 / (weight + 1e-100)
-            rise = (level[4] - level) / np.sqrt(variance[4] + variance)
+            variance += variance[4] + self._confusion.mean() ** 2
+            rise = (level[4] - level) / np.sqrt(variance)
             others = (weight > 0) & (np.arange(9) != 4)
             if others.any() and rise[others].min() > DOUBT:
                 return 1.5 * block * float(self.pixel_scales.min())
@@ -302,12 +312,16 @@ class Source:
         self, pixels: tuple[Array, Array], values: Array, is_point: bool, held: bool = False
     ) -> Estimate:
         least = -np.inf if self.rules.varies else 0.0
+        # A galaxy that was wider than its stamps could trade any flux against their levels.
+        largest = math.log(self.half_side * self.pixel_scales.min())
+        prior = replace(self.rules.prior, largest=min(self.rules.prior.largest, largest))
+        values = prior.within_bounds(values)
         residual = self._psf_residual_image(values, is_point)
 
         def estimate(values: Array, flux: Array) -> Estimate:
             images = self._draw(values, is_point, residual)
             sums = normal_equations(images, *pixels, self.blocks, flux, least, True)
-            return Estimate(values, is_point, self.rules.prior, images[:, 0], *sums)
+            return Estimate(values, is_point, prior, images[:, 0], *sums)
 
         start = estimate(values, self.flux)
         return start if held else best_estimate(estimate, start, self.width)

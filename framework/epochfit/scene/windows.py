@@ -75,6 +75,8 @@ class Windows:
         """nJy in one electron, where the weights lack the sources' photon noise; else 0."""
         stated = [info.columns.get("sky_err", 0.0) * info.flux_scale for info in infos]
         self.sky_err = np.fmax(stated, SKY_ERROR * self.noise)
+        self.confusion = np.array([info.columns.get("confusion_err", 0.0) for info in infos])
+        """The rms flux of a crowd or a nebula in one square arcsecond, in nJy."""
         self._fitters = [PsfFitter(exposure, DEFAULT_ORDERS) for exposure in exposures]
         self._psfs: dict[tuple[int, int, int], Psf | None] = {}
 
