@@ -63,8 +63,6 @@ class Thresholds:
     joint_distance: float = 1.0
     """So are members that are listed within this many seeings, as either may take the other's
     light."""
-    joint_evidence: float = 1.0
-    """So is a member whose evidence would be too high by this, were the others held."""
     linear_snr: float = 20.0
     """So, from twice as far, are two that are both fainter than this."""
     joint_rows: float = 3.0
