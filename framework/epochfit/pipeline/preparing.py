@@ -230,6 +230,7 @@ def _write(
     warn([*left_out, *prepared.warnings], stacklevel=5)
     return {
         "notes": notes,
+        "warnings": [*left_out, *prepared.warnings],
         "detect": adding,
         "added_models": models.added,
         "transients_wanted": config.prepare.transients,

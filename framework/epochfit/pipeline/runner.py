@@ -75,10 +75,8 @@ def run(
     ):
         if not (folder / MANIFEST).exists():
             _write_manifest(job, settings, folder, config, quick)
-            for warning in job.warnings:
+            for warning in (*job.warnings, *_preparation_of(config).get("warnings", ())):
                 claim.log(f"warning: {warning}")
-            for note in read_manifest(folder).get("notes", ()):
-                claim.log(f"note: {note}")
         warn(edits := possible_edits(folder, job.survey))
         for warning in edits:
             claim.log(f"warning: {warning}")
@@ -131,6 +129,11 @@ def _read_input(
     return path, job
 
 
+def _preparation_of(config: ConfigSource) -> dict[str, Any]:
+    """What `prepare` recorded, if it wrote this configuration."""
+    return {} if isinstance(config, Mapping) else read_record(Path(config).parent)
+
+
 def _write_manifest(
     job: Job, settings: Mapping[str, Any], folder: Path, config: ConfigSource, quick: bool
 ) -> None:
@@ -145,9 +148,7 @@ def _write_manifest(
         fingerprint=job.survey.fingerprint,
         config_path=None if isinstance(config, Mapping) else config,
         n_sources=len(job.survey.sources),
-        notes=()
-        if isinstance(config, Mapping)
-        else read_record(Path(config).parent).get("notes", ()),
+        notes=_preparation_of(config).get("notes", ()),
         noise_digests=() if is_old else noise_digests(job.survey),
         quick=quick,
     )
