@@ -58,7 +58,7 @@ def _in_geometry(stack: Stack, member: Member, pose: ParameterValues) -> Array:
     return images
 
 
-def blurred_remainder(
+def blurred_psf_residual(
     stack: Stack, member: Member, pose: ParameterValues, blur: Array
 ) -> Array | float:
     """A member's `psf_residual`, with `blur` (exposure, 3) times its second derivatives added.

@@ -34,7 +34,7 @@ class LinearBlend:
 
     def __init__(self, unknowns: Unknowns, linearized: LinearizedModel, point: Array) -> None:
         """`point` is that of the fiducial model."""
-        self._unknowns, self._tangent = unknowns, linearized
+        self._unknowns, self._linearized = unknowns, linearized
         self._images = [
             np.r_[own] for own in zip(linearized.functions, linearized.slopes, strict=True)
         ]
@@ -49,7 +49,7 @@ class LinearBlend:
         for own, places in zip(self._modes, self._images, strict=True):
             means = in_band[:, :, None, None] * own.local[:, None]
             modes = np.concatenate([own.shared, means.reshape(len(means), -1, len(places))], axis=1)
-            mixes.append(np.zeros((*modes.shape[:2], self._tangent.images.shape[1])))
+            mixes.append(np.zeros((*modes.shape[:2], self._linearized.images.shape[1])))
             mixes[-1][..., places] = modes
             values += [own.offsets.shared, (in_band.T @ own.offsets.local).ravel()]
         return mixes, np.concatenate(values)
@@ -57,7 +57,7 @@ class LinearBlend:
     def covariance_root(self) -> tuple[Array, Array]:
         """Laplace's posterior as independent ways, each a step of one deviation in the point (way,
         dimension) and in the coefficients (way, coefficient)."""
-        unknowns, images = self._unknowns, self._tangent.likelihood.images
+        unknowns, images = self._unknowns, self._linearized.likelihood.images
         mixes = self.band_modes(by_exposure=True)[0]
         first = np.unique(unknowns.band, return_index=True)[1]
         mix = np.concatenate(mixes, axis=1)[slice(None) if unknowns.own_columns else first]
@@ -72,7 +72,7 @@ class LinearBlend:
         first = np.unique(unknowns.band, return_index=True)[1]
         each = np.split(ways, np.cumsum([mix.shape[1] for mix in mixes])[:-1], axis=1)
         for slot, functions, mix, own in zip(
-            unknowns.slots, self._tangent.functions, mixes, each, strict=True
+            unknowns.slots, self._linearized.functions, mixes, each, strict=True
         ):
             count = len(slot.layout.parameters)
             points[:, slot.dimensions][:, :count] = own[:, :count]
@@ -83,12 +83,12 @@ class LinearBlend:
 
     def _member(self, index: int, point: Array) -> _Modes:
         unknowns, slot = self._unknowns, self._unknowns.slots[index]
-        pose, n = self._tangent.linearization.poses[index], len(slot.layout.flux)
+        pose, n = self._linearized.linearization.poses[index], len(slot.layout.flux)
         count, p, first = len(unknowns.band), len(pose.values), slot.dimensions.start
         values = unknowns.values(
             point + STEP * np.eye(len(point) + 1)[[-1, *range(first, first + p)], :-1]
         )
-        coordinates = self._tangent.coordinates[index].at(values[index][:, :p])
+        coordinates = self._linearized.coordinates[index].at(values[index][:, :p])
         moves = np.zeros((count, p, n + p))
         moves[:, :, n:] = (coordinates[1:] - coordinates[0]) / STEP
         if slot.layout.per_exposure:

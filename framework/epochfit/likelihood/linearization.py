@@ -13,7 +13,7 @@ import numpy as np
 
 from epochfit.arrays import Array
 from epochfit.interfaces.stack import Stack
-from epochfit.likelihood.derivatives import IN_GEOMETRY, blurred_remainder, geometry_derivatives
+from epochfit.likelihood.derivatives import IN_GEOMETRY, blurred_psf_residual, geometry_derivatives
 from epochfit.likelihood.member import Member, ParameterValues
 from epochfit.likelihood.nuisance import (
     ADDITIVE,
@@ -237,7 +237,7 @@ def linearize(
     pairs = list(zip(members, poses, strict=True))
     derivatives = [geometry_derivatives(stack, *pair) for pair in pairs]
     for member, pose in pairs:
-        images[:, RESIDUAL] -= blurred_remainder(stack, member, pose, effect[:, BLUR])
+        images[:, RESIDUAL] -= blurred_psf_residual(stack, member, pose, effect[:, BLUR])
     images[:, DERIVATIVES] = derivatives[0][:, :IN_GEOMETRY] if pairs else 0.0
     for own in derivatives[1:]:
         images[:, DERIVATIVES] += own[:, :IN_GEOMETRY]

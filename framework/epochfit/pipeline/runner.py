@@ -1,6 +1,5 @@
 """A run from end to end: read the input, claim the folder, and do the stages that are not done."""
 
-import json
 import shutil
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -157,7 +156,7 @@ def _write_manifest(
 def _begin_sampling(folder: Path, quick: bool) -> bool:
     """Clear a quick run's results, if samples are now wanted. Returns whether the run is still a
     quick one: samples are never given up for best fits."""
-    manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
+    manifest = read_manifest(folder)
     if quick or not manifest.pop("quick", False):
         return bool(manifest.get("quick"))
     # A part is done only while it has its stamps, so those go first.

@@ -35,7 +35,9 @@ class Scene:
         """None for one that no exposure shows, or that was removed."""
         self._places, self._widths = np.zeros((0, 3)), np.zeros(0)
         self._axes, self._due = np.zeros((0, 2, 3)), np.zeros(0, bool)
-        self._tried, self._unsettled = 0, np.zeros(0)
+        self._tried = 0
+        """How many of the sources have had their chance to be a diffuse galaxy."""
+        self._unsettled = np.zeros(0)
         """The S/N of each source that has yet to settle, and otherwise 0."""
 
     def add(

@@ -172,7 +172,7 @@ class Source:
         light = wide.image * wide.flux[self.blocks, None]
         # The hill may instead be a source that is not listed, which no galaxy here can fit.
         residual, weights = pixels[0] - light, pixels[1]
-        levels = np.vecdot(residual, weights) / (weights.sum(axis=1) + 1e-30)
+        levels = _levels(residual, weights)[0]
         fits = misfit_of(residual - levels[:, None], weights, light) < WORST_MISFIT
         if wins := fits and wide.log_evidence > narrow.log_evidence + DOUBT**2:
             self.values, self.is_point, self.flux, self.snr = (
@@ -223,18 +223,17 @@ class Source:
     def level(self) -> float:
         """The significance of the mean of its residuals."""
         residual, weights, _ = self.residuals()
-        total = weights.sum(axis=1, dtype=float) + 1e-100
+        level, total = _levels(residual, weights)
         precision = 1 / (1 / total + self._sky_err**2)
-        return float(np.vecdot(residual, weights) / total @ precision / np.sqrt(precision.sum()))
+        return float(level @ precision / np.sqrt(precision.sum()))
 
     def background(self, residual: Array, weights: Array, error: Array) -> float:
         """The rms level of its `residuals`, over the pixel noise; or 0 if that may come of the
         noise, of the sky's own error, or of the `error` (exposure, pixel) of its own light."""
-        total = weights.sum(axis=1, dtype=float) + 1e-100
-        level, own = np.vecdot(residual, weights) / total, np.vecdot(error, weights) / total
+        (level, total), own = _levels(residual, weights), _levels(error, weights)[0]
         # A cosmic ray is no background.
         allowed = DOUBT / np.sqrt(weights + 1e-30)
-        level += np.vecdot((residual - level[:, None]).clip(-allowed, allowed), weights) / total
+        level += _levels((residual - level[:, None]).clip(-allowed, allowed), weights)[0]
         variance = 1 / total + self._sky_err**2 + own**2
         if (chi2 := level**2 / variance).sum() < len(chi2) + DOUBT * (
             np.sqrt(2 * len(chi2)) + DOUBT
@@ -401,6 +400,12 @@ class Source:
         origin = self._pixels - self._corners
         self._stack = Stack.blank((side, side), origin, self._jacobians, self._psfs)
         self._kept_residual = np.full(3, np.nan), None
+
+
+def _levels(images: Array, weights: Array) -> tuple[Array, Array]:
+    """(exposure,): the weighted mean of each of the `images` (exposure, pixel), and its weight."""
+    total = weights.sum(axis=1, dtype=float) + 1e-100
+    return np.vecdot(images, weights) / total, total
 
 
 def misfit_of(residual: Array, weights: Array, light: Array) -> float:
